@@ -1,0 +1,1 @@
+//! Bucketline's keys, TLS links, framing and reconnecting mesh.

@@ -1,0 +1,1 @@
+//! Bucketline's oracle: tables, cells, medians and signed reports.

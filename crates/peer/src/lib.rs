@@ -1,0 +1,1 @@
+//! A Bucketline peer to embed in a program.

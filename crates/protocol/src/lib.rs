@@ -1,0 +1,1 @@
+//! Bucketline's download protocols, as pure state machines.

@@ -1,0 +1,1 @@
+//! Bucketline's deterministic simulator.

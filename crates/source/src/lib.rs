@@ -1,0 +1,1 @@
+//! Bucketline's source server, and its clients for native and HTTP sources.
