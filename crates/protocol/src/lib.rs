@@ -1,1 +1,12 @@
 //! Bucketline's download protocols, as pure state machines.
+
+mod bits;
+pub mod codec;
+mod fault;
+mod id;
+mod settings;
+
+pub use bits::BitRange;
+pub use fault::{Fault, FaultError};
+pub use id::PeerId;
+pub use settings::{ProtocolKind, Segmenting, Settings, SettingsError};

@@ -1,0 +1,5 @@
+//! Injected misbehaviour.
+
+mod spec;
+
+pub use spec::{Fault, FaultError};
