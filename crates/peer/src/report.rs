@@ -1,0 +1,117 @@
+//! What a peer says about a download: events as they happen, and a report at the end.
+//!
+//! Both are JSON that other programs read, so fields are only ever added.
+
+use bucketline_protocol::{Conviction, PeerId, ProtocolKind};
+use serde::{Deserialize, Serialize};
+
+/// What one download cost one peer. It holds the paper's three measures: `query_bits`,
+/// `messages_sent` and `seconds`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Report {
+    /// The version of this format, [`Report::VERSION`] when written.
+    pub version: u32,
+    /// The peer that reports.
+    pub id: PeerId,
+    /// Whether the output is in place.
+    pub ok: bool,
+    /// Why not, if the download failed.
+    pub error: Option<String>,
+    /// The protocol that ran.
+    pub protocol: ProtocolKind,
+    /// The size of the data.
+    pub bits: u64,
+    /// Bits kept from an earlier attempt.
+    pub resumed_bits: u64,
+    /// Bits drawn from the source, as this peer counted them.
+    pub query_bits: u64,
+    /// Requests made to the source.
+    pub source_requests: u64,
+    /// Frames sent to other peers.
+    pub messages_sent: u64,
+    /// Bytes in those frames.
+    pub bytes_sent: u64,
+    /// Bytes in the frames received from other peers.
+    pub bytes_received: u64,
+    /// `bytes_received` by sender, starting with peer 1.
+    pub bytes_received_from: Vec<u64>,
+    /// The last phase or cycle entered, counted from 0.
+    pub phase: u32,
+    /// Whether the peer stopped waiting for the others and read the rest itself.
+    pub gave_up: bool,
+    /// The peers proved to lie.
+    pub convicted: Vec<PeerId>,
+    /// The proof against each.
+    pub convictions: Vec<Conviction>,
+    /// Time from the start until the output was in place, or until now.
+    pub seconds: f64,
+    /// The most memory that this process has held, where the system tells.
+    pub peak_memory_bytes: Option<u64>,
+}
+
+impl Report {
+    /// The version of the format that this release writes.
+    pub const VERSION: u32 = 1;
+
+    /// The report of a download that has not begun.
+    pub fn new(id: PeerId, protocol: ProtocolKind, peers: usize) -> Self {
+        Self {
+            version: Self::VERSION,
+            id,
+            ok: false,
+            error: None,
+            protocol,
+            bits: 0,
+            resumed_bits: 0,
+            query_bits: 0,
+            source_requests: 0,
+            messages_sent: 0,
+            bytes_sent: 0,
+            bytes_received: 0,
+            bytes_received_from: vec![0; peers],
+            phase: 0,
+            gave_up: false,
+            convicted: Vec::new(),
+            convictions: Vec::new(),
+            seconds: 0.0,
+            peak_memory_bytes: None,
+        }
+    }
+}
+
+/// Something that happened in a download. `bucketline-peer --events` prints one a line.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "event", rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Event {
+    /// More of the data is settled. Sent for each further percent, and at least once a second.
+    Progress {
+        /// Bits settled here.
+        known_bits: u64,
+        /// The size of the data.
+        bits: u64,
+        /// The peers that the download is waiting for.
+        waiting_for: Vec<PeerId>,
+    },
+    /// The protocol entered a phase or cycle.
+    Phase {
+        /// Counted from 0.
+        phase: u32,
+    },
+    /// A peer was proved to lie.
+    Convicted(Conviction),
+    /// A peer broke a limit or the wire format, and is ignored from here on.
+    Dropped {
+        /// Which peer.
+        peer: PeerId,
+        /// What it did.
+        reason: String,
+    },
+    /// The peer stopped waiting for the others, and reads the rest itself.
+    GaveUp,
+    /// The download ended: the output is in place if the report says `ok`.
+    Finished(Box<Report>),
+    /// The peer stopped serving the others. This report also counts what it sent after finishing.
+    Left(Box<Report>),
+}
