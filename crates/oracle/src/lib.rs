@@ -1,1 +1,3 @@
 //! Bucketline's oracle: tables, cells, medians and signed reports.
+
+pub mod text;
