@@ -1,1 +1,24 @@
 //! Bucketline's keys, TLS links, framing and reconnecting mesh.
+//!
+//! A [`Dialer`] and a [`Listener`] make [`Connection`]s on which each end has proved that it holds
+//! a [`SecretKey`]. A connection splits into a [`FrameReader`] and a [`FrameWriter`].
+
+mod connection;
+mod dial;
+mod error;
+mod frame;
+mod handshake;
+mod key;
+mod listen;
+mod rate;
+mod socket;
+mod tls;
+
+pub use connection::{Connection, ReadHalf, WriteHalf};
+pub use dial::Dialer;
+pub use error::NetError;
+pub use frame::{FrameReader, FrameWriter};
+pub use handshake::{Service, WIRE_VERSION};
+pub use key::{KeyError, PublicKey, SecretKey, Signature};
+pub use listen::{Accepted, ListenLimits, Listener};
+pub use rate::RateLimiter;
