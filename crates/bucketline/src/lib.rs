@@ -1,1 +1,9 @@
-//! Download one file to many machines, each drawing only a share, though some crash or lie.
+//! The code behind `bucketline`, `bucketline-peer` and `bucketline-source`.
+//!
+//! This library is internal and may change in any release. To embed a peer, use `bucketline-peer`.
+#![doc(hidden)]
+
+pub mod cli;
+pub mod common;
+mod init;
+mod keygen;

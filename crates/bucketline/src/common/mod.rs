@@ -1,0 +1,11 @@
+//! What the three binaries share.
+
+pub mod cluster_args;
+pub mod exit;
+pub mod layers;
+pub mod logging;
+pub mod member;
+pub mod output;
+pub mod runtime;
+pub mod table;
+pub mod units;

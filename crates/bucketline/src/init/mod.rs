@@ -1,0 +1,160 @@
+//! `bucketline init`: a new cluster file, and a key for everyone who did not bring one.
+
+mod files;
+
+use std::{
+    collections::BTreeMap,
+    net::{IpAddr, SocketAddr},
+    path::{Path, PathBuf},
+};
+
+use bucketline_net::{PublicKey, SecretKey};
+use bucketline_peer::cluster::{Address, Cluster, Member, OPERATOR, Role};
+
+pub(crate) use self::files::write;
+use crate::common::{
+    cluster_args::ClusterArgs,
+    exit::{OrUsage, usage},
+    output,
+};
+
+const EXAMPLES: &str = "\
+Examples:
+  On this machine:
+    bucketline init --dir demo --peers 4
+  On four machines, of which the first is the source:
+    bucketline init --dir fleet --peers 3 --hosts origin.example,10.0.0.1,10.0.0.2:9000,fd00::3";
+
+/// Write a cluster file and its keys
+#[derive(Debug, clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Args {
+    /// Where to write cluster.toml and keys/
+    #[arg(long)]
+    dir: PathBuf,
+    /// The source's port. Peer i has P+i, unless its host names a port
+    #[arg(long, value_name = "P", default_value_t = 7400)]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..))]
+    base_port: u16,
+    /// A name or IP address for each peer, with a port if you like. Put the source's first, or
+    /// else it shares peer 1's host [default: 127.0.0.1 for all]
+    #[arg(long, value_name = "H1,H2,...", value_delimiter = ',')]
+    hosts: Vec<String>,
+    /// The IP address that every member listens on [default: loopback for a loopback host, and
+    /// every interface for any other]
+    #[arg(long, value_name = "IP")]
+    listen: Option<IpAddr>,
+    /// How many source servers there are: 0 if peers read URLs, several for an oracle
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    sources: u8,
+    /// Use a key from `bucketline keygen` and make none. WHO is a peer's id, source, source-J or
+    /// operator; KEY is the public key, or a file that holds it
+    #[arg(long, value_name = "WHO=KEY")]
+    public_key: Vec<String>,
+    /// Replace the cluster file and keys that are there
+    #[arg(long)]
+    force: bool,
+    #[command(flatten)]
+    cluster: ClusterArgs,
+}
+
+/// The keys of a cluster in the making, by their owners' names.
+#[derive(Default)]
+pub(crate) struct Keys {
+    /// Public halves that were handed over and are not used yet.
+    given: BTreeMap<String, PublicKey>,
+    made: Vec<(String, SecretKey)>,
+}
+
+impl Keys {
+    /// The key that `owner` gave, or else a new one.
+    pub(crate) fn assign(&mut self, owner: &str) -> PublicKey {
+        self.given.remove(owner).unwrap_or_else(|| {
+            let key = SecretKey::generate();
+            self.made.push((owner.into(), key.clone()));
+            key.public()
+        })
+    }
+
+    fn give(&mut self, argument: &str) -> Result<(), String> {
+        let (who, key) = argument.split_once('=').ok_or("write it as WHO=KEY")?;
+        let owner = match who.trim().to_lowercase() {
+            id if id.parse::<usize>().is_ok() => format!("peer-{id}"),
+            name if name == "source-1" => Role::Source.name(1),
+            name => name,
+        };
+        let text = if key.trim().starts_with("ed25519") && !Path::new(key).exists() {
+            key.into()
+        } else {
+            bucketline_oracle::text::read_config(Path::new(key)).map_err(|e| e.to_string())?
+        };
+        let key = text.parse().map_err(|error| format!("for {owner}: {error}"))?;
+        match self.given.insert(owner.clone(), key) {
+            Some(_) => Err(format!("{owner} is given two keys")),
+            None => Ok(()),
+        }
+    }
+}
+
+pub(crate) fn main(args: Args) -> anyhow::Result<()> {
+    let settings = args.cluster.settings()?;
+    let mut keys = Keys::default();
+    for argument in &args.public_key {
+        keys.give(argument).map_err(|why| usage(format!("--public-key: {why}")))?;
+    }
+    let mut members = Vec::new();
+    for (role, id, address) in addresses(&args).or_usage()? {
+        let listen = args.listen.map(|ip| SocketAddr::new(ip, address.port()));
+        let key = keys.assign(&role.name(id));
+        members.push(Member::new(role, id, address, key).with_listen(listen));
+    }
+    let operator = keys.assign(OPERATOR);
+    if let Some(stranger) = keys.given.keys().next() {
+        return Err(usage(format!("--public-key: this cluster has no {stranger:?}")));
+    }
+    let path = args.dir.join(Cluster::FILE_NAME);
+    let cluster = Cluster::new(&path, settings, Some(operator), members)?;
+    write(&cluster, &cluster.to_toml(), &keys, args.force).or_usage()?;
+
+    output::print(format_args!(
+        "Wrote {} ({}, {} peers, faults {}, liars {}) and {} secret keys in {}.\n\
+         Give every machine the cluster file, and only its own key.",
+        path.display(),
+        settings.protocol(),
+        settings.peers(),
+        settings.max_faults(),
+        settings.max_liars(),
+        keys.made.len(),
+        args.dir.join("keys").display(),
+    ))
+}
+
+/// Every member's address. Default ports all differ, so that members may share a host.
+fn addresses(args: &Args) -> Result<Vec<(Role, usize, Address)>, String> {
+    let (peers, sources) = (args.cluster.peers, usize::from(args.sources));
+    let hosts = match args.hosts.len() {
+        0 => vec!["127.0.0.1".into(); sources + peers],
+        count if count == sources + peers => args.hosts.clone(),
+        count if count == peers => {
+            let first =
+                Address::parse(&args.hosts[0], Some(1)).map_err(|e| format!("--hosts: {e}"))?;
+            [vec![first.host(); sources], args.hosts.clone()].concat()
+        }
+        count => {
+            let all = sources + peers;
+            return Err(format!(
+                "--hosts has {count} hosts; give {peers}, one a peer, or {all} with the sources first"
+            ));
+        }
+    };
+    let sources =
+        (1..=sources).map(|id| (Role::Source, id, if id == 1 { 0 } else { peers + id - 1 }));
+    let members = sources.chain((1..=peers).map(|id| (Role::Peer, id, id)));
+    let place = |((role, id, offset), host): ((Role, usize, usize), String)| {
+        let port = u16::try_from(usize::from(args.base_port) + offset).map_err(|_| {
+            format!("--base-port {} leaves no port for {role} {id}", args.base_port)
+        })?;
+        Ok((role, id, Address::parse(&host, Some(port)).map_err(|e| format!("--hosts: {e}"))?))
+    };
+    members.zip(hosts).map(place).collect()
+}

@@ -1,0 +1,4 @@
+//! The real binaries, end to end.
+
+mod init;
+mod support;
