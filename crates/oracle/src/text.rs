@@ -8,11 +8,15 @@
 //! pass every piece they use through [`Text::confirm`], which refuses anything but ASCII. So an
 //! accent in a title or a comment does no harm, and one in a key or a path is an error.
 
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::{fmt, fs, io};
 
 use serde::{Deserialize, Serialize};
+
+/// A file is held whole. This is some 40 million rows: anything larger is the wrong file.
+const MAX_FILE_BYTES: u64 = 1 << 30;
 
 /// A text encoding, parsed from a name such as `utf-8`, `utf-16be`, `cp1250` or `shift_jis`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -163,7 +167,8 @@ pub struct Text {
 impl Text {
     /// Reads a file. `encoding` is for one that has no byte-order mark; `None` detects it.
     pub fn read(path: &Path, encoding: Option<Encoding>) -> Result<Self, TextError> {
-        let bytes = fs::read(path).map_err(|cause| TextError::Io { path: path.into(), cause })?;
+        let bytes =
+            read_bounded(path).map_err(|cause| TextError::Io { path: path.into(), cause })?;
         Self::decode(path, &bytes, encoding)
     }
 
@@ -207,6 +212,11 @@ impl Text {
         &self.path
     }
 
+    /// Whether the code page is unknown, so that only the ASCII in the text is sure.
+    pub(crate) fn is_guess(&self) -> bool {
+        self.guessed
+    }
+
     /// Refuses a piece of the text, found on `line`, whose meaning rests on a guessed code page.
     pub fn confirm(&self, line: u64, piece: &str) -> Result<(), TextError> {
         if self.guessed && !piece.is_ascii() {
@@ -219,6 +229,19 @@ impl Text {
         let piece = piece.trim().chars().take(80).collect();
         TextError::UnknownCodePage { path: self.path.clone(), line, piece, has_option }
     }
+}
+
+/// A pipe or a device has no length to check beforehand, and may never end.
+fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
+    let file = fs::File::open(path)?;
+    let length = file.metadata()?.len();
+    if length <= MAX_FILE_BYTES {
+        let mut bytes = Vec::with_capacity(length as usize);
+        if file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 <= MAX_FILE_BYTES {
+            return Ok(bytes);
+        }
+    }
+    Err(io::Error::other("it is larger than 1 GiB; check that it is the right file"))
 }
 
 /// Reads a TOML file, such as a cluster or scenario file, ready for the parser.
