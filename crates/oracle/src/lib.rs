@@ -3,17 +3,28 @@
 //!
 //! 1. A [`Feed`] is a name, a [`KeyList`] and a [`Precision`]. Everyone holds the same one.
 //! 2. Each source loads its [`Table`] and serves it as fixed-width [`Cells`].
+//! 3. Each peer downloads every source, and a [`Collector`] takes a median per cell.
+//! 4. The peer signs its medians for the round with [`sign_report`].
+//! 5. A [`Publisher`] verifies the reports, and their medians are the [`Publication`].
 
 mod cell;
+mod collect;
+pub mod fault;
 mod feed;
 mod keys;
 mod number;
+mod output;
+mod publish;
+mod report;
 mod rows;
 mod table;
 pub mod text;
 
 pub use cell::{CELL_BYTES, Cells, Precision, PrecisionError, Value};
+pub use collect::{CollectError, Collector, Fate, Medians, Progress, SourceFate, check_sources};
 pub use feed::Feed;
 pub use keys::{KeyList, KeyListError, KeyProblem};
 pub use number::{DecimalMark, NumberError, UnknownDecimalMark};
+pub use publish::{Publication, PublishError, Publisher, SetAside, check_budget};
+pub use report::{Report, ReportError, sign_report};
 pub use table::{RowProblem, Table, TableError, TableOptions};
