@@ -78,7 +78,10 @@ impl fmt::Display for DecimalMark {
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each message documents its variant")]
 pub enum NumberError {
-    #[error("is not a number; write digits with no unit or symbol, or leave the cell empty")]
+    #[error(
+        "is not a number; write the digits 0 to 9 with any minus sign in front and no unit or \
+         symbol, or leave the cell empty"
+    )]
     NotANumber,
     #[error("is not a number with a decimal {0}; correct it, or set the other decimal mark")]
     WrongMark(DecimalMark),

@@ -70,7 +70,11 @@ pub struct SetAside {
 
 impl fmt::Display for SetAside {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} was set aside: {}", self.origin, self.reason)
+        // A liar may choose its file's name, which must not steer a terminal.
+        for c in self.origin.chars() {
+            if c.is_control() { write!(f, "{}", c.escape_default()) } else { write!(f, "{c}") }?;
+        }
+        write!(f, " was set aside: {}", self.reason)
     }
 }
 
