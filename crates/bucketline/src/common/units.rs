@@ -2,11 +2,8 @@
 
 use std::time::Duration;
 
-pub use bucketline_peer::cluster::parse_size;
+pub use bucketline_peer::cluster::{parse_duration, parse_size};
 use bytesize::ByteSize;
-
-/// Longer is surely a slip, and could overflow a clock.
-const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 60 * 60);
 
 /// A number of bits: a size such as `64MiB`, or bits as in `13bits`.
 pub fn parse_bits(text: &str) -> Result<u64, String> {
@@ -28,15 +25,6 @@ pub fn parse_rate(text: &str) -> Result<u64, String> {
     match parse_size(text.trim().trim_end_matches("/s"))? {
         0 => Err("a rate must be above zero; leave it out for no limit".into()),
         rate => Ok(rate),
-    }
-}
-
-/// A duration such as `200ms`, `1.5s` or `0`.
-pub fn parse_duration(text: &str) -> Result<Duration, String> {
-    match humantime::parse_duration(text.trim()) {
-        Ok(duration) if duration <= LONGEST => Ok(duration),
-        Ok(_) => Err(format!("{text:?} is too long; the most is 10 years")),
-        Err(_) => Err(format!("{text:?} is not a duration; write it like 200ms, 30s or 5m")),
     }
 }
 

@@ -9,7 +9,7 @@ use std::{
 
 use bucketline_net::{PublicKey, SecretKey};
 
-use super::{Address, ConfigError, Place, Table};
+use super::{Address, ConfigError, Place, Table, oracle::check_name};
 
 /// What a member does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -44,6 +44,7 @@ pub struct Member {
     address: Address,
     public_key: PublicKey,
     pub(super) listen: Option<SocketAddr>,
+    pub(super) label: Option<String>,
     pub(super) written: Option<Written>,
 }
 
@@ -59,13 +60,24 @@ pub(super) struct Written {
 impl Member {
     /// A member that the others reach at `address`. Ids count from 1 within each role.
     pub fn new(role: Role, id: usize, address: Address, public_key: PublicKey) -> Self {
-        Self { role, id, address, public_key, listen: None, written: None }
+        Self { role, id, address, public_key, listen: None, label: None, written: None }
     }
 
     /// Makes it listen on `listen`, whatever address the others dial.
     #[must_use]
     pub fn with_listen(self, listen: Option<SocketAddr>) -> Self {
         Self { listen, ..self }
+    }
+
+    /// Gives a source the `name` that an oracle's messages call it by, such as its provider's.
+    pub fn with_label(self, label: &str) -> Result<Self, ConfigError> {
+        let label = check_name(label).map_err(|why| ConfigError(format!("{self}: {why}")))?;
+        Ok(Self { label: (self.role == Role::Source).then_some(label), ..self })
+    }
+
+    /// The `name` in a source's entry.
+    pub fn label(&self) -> Option<&str> {
+        self.label.as_deref()
     }
 
     /// Whether it is a peer or a source.

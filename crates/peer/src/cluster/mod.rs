@@ -8,6 +8,7 @@
 
 mod address;
 mod member;
+mod oracle;
 mod read;
 mod table;
 #[cfg(test)]
@@ -23,9 +24,10 @@ use bucketline_protocol::{PeerId, Settings};
 pub use self::{
     address::Address,
     member::{Member, Role},
+    oracle::Oracle,
     read::take_settings,
     table::{ConfigError, Entry, Place, Table},
-    values::{parse_count, parse_size, parse_switch},
+    values::{parse_count, parse_duration, parse_size, parse_switch},
 };
 
 /// A cluster whose members have distinct ids, addresses and keys, and whose budget can be met.
@@ -39,6 +41,7 @@ pub struct Cluster {
     sources: Vec<Member>,
     peer_defaults: Option<Table>,
     source_defaults: Option<Table>,
+    oracle: Option<Oracle>,
 }
 
 impl Cluster {
@@ -62,9 +65,18 @@ impl Cluster {
             let (given, wanted) = (peers.len(), settings.peers());
             return Err(ConfigError(format!("the settings are for {wanted} peers, not {given}")));
         }
-        let (peer_defaults, source_defaults) = (None, None);
+        let (peer_defaults, source_defaults, oracle) = (None, None, None);
         let path = path.into();
-        Ok(Self { path, settings, operator, peers, sources, peer_defaults, source_defaults })
+        Ok(Self {
+            path,
+            settings,
+            operator,
+            peers,
+            sources,
+            peer_defaults,
+            source_defaults,
+            oracle,
+        })
     }
 
     /// Reads and checks a cluster file. No secret key is touched.
@@ -139,10 +151,15 @@ impl Cluster {
         }
     }
 
+    /// Where `path` leads when it is written in the file: a relative one starts at its directory.
+    pub fn beside(&self, path: impl AsRef<Path>) -> PathBuf {
+        self.path.with_file_name("").join(path)
+    }
+
     /// The usual place for the secret key of `owner`, which is a [`Member::name`] or
     /// [`OPERATOR`]: `keys/OWNER.key` beside the file.
     pub fn key_path(&self, owner: &str) -> PathBuf {
-        self.path.with_file_name("keys").join(format!("{owner}.key"))
+        self.beside("keys").join(format!("{owner}.key"))
     }
 }
 

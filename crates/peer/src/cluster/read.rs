@@ -5,8 +5,8 @@ use std::path::Path;
 use bucketline_protocol::{Segmenting, Settings};
 
 use super::{
-    Cluster, ConfigError, Entry, Member, Role, Table, member::Written, parse_count, parse_size,
-    parse_switch,
+    Cluster, ConfigError, Entry, Member, Role, Table, member::Written, oracle, parse_count,
+    parse_size, parse_switch,
 };
 
 pub(super) fn cluster(path: &Path, mut file: Table) -> Result<Cluster, ConfigError> {
@@ -15,6 +15,7 @@ pub(super) fn cluster(path: &Path, mut file: Table) -> Result<Cluster, ConfigErr
     let mut defaults = |key| file.take(key).map(|entry| entry.table()).transpose();
     let (peer_defaults, source_defaults) =
         (defaults("peer-defaults")?, defaults("source-defaults")?);
+    let oracle = file.take("oracle");
     let sources = file.tables("source")?;
     let peers = file.require("peer")?.tables()?;
     let settings = take_settings(&mut file, peers.len())?;
@@ -23,11 +24,15 @@ pub(super) fn cluster(path: &Path, mut file: Table) -> Result<Cluster, ConfigErr
     let sources = sources.into_iter().map(|entry| member(Role::Source, entry));
     let peers = peers.into_iter().map(|entry| member(Role::Peer, entry));
     let members = sources.chain(peers).collect::<Result<_, _>>()?;
-    Ok(Cluster {
+    let cluster = Cluster {
         peer_defaults,
         source_defaults,
         ..Cluster::new(path, settings, operator, members)?
-    })
+    };
+    match oracle {
+        Some(section) => oracle::read(cluster, &section),
+        None => Ok(cluster),
+    }
 }
 
 fn member(role: Role, mut flags: Table) -> Result<Member, ConfigError> {
@@ -39,6 +44,9 @@ fn member(role: Role, mut flags: Table) -> Result<Member, ConfigError> {
     if let Some(listen) = flags.get("listen").filter(|listen| listen.text() != Ok("stdin")) {
         let bad = |_| "expected an IP address and a port, such as 0.0.0.0:7001 or [::]:7001";
         member.listen = Some(listen.parse_with(|text| text.parse().map_err(bad))?);
+    }
+    if role == Role::Source {
+        member.label = flags.value_with("name", oracle::check_name)?;
     }
     member.written = Some(Written {
         id: id.as_ref().map_or(flags.place(), Entry::place).clone(),

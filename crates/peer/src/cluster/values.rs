@@ -1,9 +1,14 @@
 //! Parsers for the values that files, flags and variables share. Each error is one sentence.
 
+use std::time::Duration;
+
 use bytesize::ByteSize;
 
 /// The largest size: far more than any disk, and its count of bits still fits in 64.
 const MAX_BYTES: u64 = 1 << 60;
+
+/// Longer is surely a slip, and could overflow a clock.
+const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 60 * 60);
 
 /// A number of bytes, such as `64MiB`, `1.5GB` or `1000003`.
 pub fn parse_size(text: &str) -> Result<u64, String> {
@@ -11,6 +16,15 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
         Ok(ByteSize(bytes)) if bytes <= MAX_BYTES => Ok(bytes),
         Ok(_) => Err(format!("{text:?} is too large; the most is 1EiB")),
         Err(_) => Err(format!("{text:?} is not a size; write it like 64MiB, 1.5GB or 1000003")),
+    }
+}
+
+/// A duration such as `200ms`, `1.5s` or `0`.
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    match humantime::parse_duration(text.trim()) {
+        Ok(duration) if duration <= LONGEST => Ok(duration),
+        Ok(_) => Err(format!("{text:?} is too long; the most is 10 years")),
+        Err(_) => Err(format!("{text:?} is not a duration; write it like 200ms, 30s or 5m")),
     }
 }
 

@@ -4,7 +4,7 @@ use std::fmt::{self, Write};
 
 use bucketline_protocol::{Segmenting, Settings};
 
-use super::{Cluster, Member};
+use super::{Cluster, Member, oracle::quoted};
 
 const HEADING: &str = "\
 # A Bucketline cluster. Every member has a copy of this file, which holds no secret.
@@ -40,6 +40,9 @@ impl Cluster {
             writeln!(out, "\n# Only this key may start jobs and read the source's counts.")?;
             writeln!(out, "operator-key = \"{operator}\"")?;
         }
+        if let Some(oracle) = &self.oracle {
+            oracle.write(out)?;
+        }
         out.push_str(DEFAULTS);
         self.sources.iter().chain(&self.peers).try_for_each(|member| write_member(out, member))
     }
@@ -65,6 +68,9 @@ fn write_settings(out: &mut String, settings: Settings) -> fmt::Result {
 
 fn write_member(out: &mut String, member: &Member) -> fmt::Result {
     writeln!(out, "\n[[{}]]\nid = {}", member.role(), member.id())?;
+    if let Some(label) = member.label() {
+        writeln!(out, "name = {}", quoted(label))?;
+    }
     writeln!(out, "address = \"{}\"", member.address())?;
     if let Some(listen) = member.listen {
         writeln!(out, "listen = \"{listen}\"")?;
