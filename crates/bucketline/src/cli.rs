@@ -4,7 +4,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{
     common::{logging::LogArgs, output},
-    init, keygen,
+    init, keygen, oracle,
 };
 
 const EXAMPLES: &str = "\
@@ -31,6 +31,7 @@ struct Cli {
 enum Command {
     Init(init::Args),
     Keygen(keygen::Args),
+    Oracle(oracle::Args),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(bucketline completions bash)")]
     Completions {
@@ -46,6 +47,7 @@ pub fn main() -> anyhow::Result<()> {
     match cli.command {
         Command::Init(args) => init::main(args),
         Command::Keygen(args) => keygen::main(args),
+        Command::Oracle(args) => oracle::main(args),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "bucketline", &mut script);

@@ -7,3 +7,4 @@ pub mod cli;
 pub mod common;
 mod init;
 mod keygen;
+mod oracle;

@@ -15,15 +15,18 @@ use bucketline_peer::cluster::{Cluster, OPERATOR};
 
 use super::Keys;
 
-/// Writes `text` as the cluster's file, and the secret keys that were made for it.
+/// Writes `text` as the cluster's file, the secret keys made for it, and an oracle's key list.
 pub(crate) fn write(
     cluster: &Cluster,
     text: &str,
     keys: &Keys,
     replace: bool,
 ) -> anyhow::Result<()> {
+    let key_list =
+        cluster.oracle().map(|oracle| cluster.beside(&oracle.keys)).zip(keys.feed_keys.as_deref());
+    let texts: Vec<_> = key_list.into_iter().chain([(cluster.path().into(), text)]).collect();
     let mut targets: Vec<_> = keys.made.iter().map(|(owner, _)| cluster.key_path(owner)).collect();
-    targets.push(cluster.path().into());
+    targets.extend(texts.iter().map(|(path, _)| path.clone()));
     for target in targets.iter().rev() {
         match target.symlink_metadata() {
             Ok(found) if found.is_dir() => bail!("{} is a directory; move it", target.display()),
@@ -45,7 +48,9 @@ pub(crate) fn write(
         for (index, (_, key)) in keys.made.iter().enumerate() {
             key.save(staged(index))?;
         }
-        fs::write(staged(keys.made.len()), text)?;
+        for (index, (_, text)) in (keys.made.len()..).zip(&texts) {
+            fs::write(staged(index), text)?;
+        }
         DirBuilder::new().recursive(true).mode(0o700).create(&key_dir)?;
 
         let mut moves = Vec::new();

@@ -9,13 +9,16 @@ use std::{
 };
 
 use bucketline_net::{PublicKey, SecretKey};
-use bucketline_peer::cluster::{Address, Cluster, Member, OPERATOR, Role};
+use bucketline_peer::cluster::{Address, Cluster, Member, OPERATOR, Oracle, Role};
 
 pub(crate) use self::files::write;
-use crate::common::{
-    cluster_args::ClusterArgs,
-    exit::{OrUsage, usage},
-    output,
+use crate::{
+    common::{
+        cluster_args::ClusterArgs,
+        exit::{OrUsage, usage},
+        output,
+    },
+    oracle::args::OracleArgs,
 };
 
 const EXAMPLES: &str = "\
@@ -23,7 +26,9 @@ Examples:
   On this machine:
     bucketline init --dir demo --peers 4
   On four machines, of which the first is the source:
-    bucketline init --dir fleet --peers 3 --hosts origin.example,10.0.0.1,10.0.0.2:9000,fd00::3";
+    bucketline init --dir fleet --peers 3 --hosts origin.example,10.0.0.1,10.0.0.2:9000,fd00::3
+  An oracle of 7 peers, of which 2 may lie, over 4 sources, of which 1 may be bad:
+    bucketline init --dir feed --peers 7 --liars 2 --keys pairs.txt --bad-sources 1";
 
 /// Write a cluster file and its keys
 #[derive(Debug, clap::Args)]
@@ -44,9 +49,13 @@ pub(crate) struct Args {
     /// every interface for any other]
     #[arg(long, value_name = "IP")]
     listen: Option<IpAddr>,
-    /// How many source servers there are: 0 if peers read URLs, several for an oracle
-    #[arg(long, value_name = "N", default_value_t = 1)]
-    sources: u8,
+    /// How many source servers there are: 0 if peers read URLs, several for an oracle [default: 1,
+    /// or one for each of --source-names, or 3T+1 for --bad-sources T]
+    #[arg(long, value_name = "N")]
+    sources: Option<u8>,
+    /// What an oracle's messages call the sources, such as their providers' names
+    #[arg(long, value_name = "N1,N2,...", value_delimiter = ',')]
+    source_names: Vec<String>,
     /// Use a key from `bucketline keygen` and make none. WHO is a peer's id, source, source-J or
     /// operator; KEY is the public key, or a file that holds it
     #[arg(long, value_name = "WHO=KEY")]
@@ -56,6 +65,20 @@ pub(crate) struct Args {
     force: bool,
     #[command(flatten)]
     cluster: ClusterArgs,
+    #[command(flatten)]
+    oracle: OracleArgs,
+}
+
+impl Args {
+    fn source_count(&self) -> Result<usize, String> {
+        match (self.sources.map(usize::from), self.source_names.len()) {
+            (None, 0) => Ok(3 * usize::from(self.oracle.bad_sources.unwrap_or(0)) + 1),
+            (Some(count), names) if names != 0 && names != count => {
+                Err(format!("--source-names has {names} names for {count} sources"))
+            }
+            (count, names) => Ok(count.unwrap_or(names)),
+        }
+    }
 }
 
 /// The keys of a cluster in the making, by their owners' names.
@@ -64,6 +87,8 @@ pub(crate) struct Keys {
     /// Public halves that were handed over and are not used yet.
     given: BTreeMap<String, PublicKey>,
     made: Vec<(String, SecretKey)>,
+    /// The text of an oracle's key list, which is written along with them.
+    pub(crate) feed_keys: Option<String>,
 }
 
 impl Keys {
@@ -106,14 +131,22 @@ pub(crate) fn main(args: Args) -> anyhow::Result<()> {
     for (role, id, address) in addresses(&args).or_usage()? {
         let listen = args.listen.map(|ip| SocketAddr::new(ip, address.port()));
         let key = keys.assign(&role.name(id));
-        members.push(Member::new(role, id, address, key).with_listen(listen));
+        let member = Member::new(role, id, address, key).with_listen(listen);
+        members.push(match args.source_names.get(id - 1) {
+            Some(name) if role == Role::Source => member.with_label(name.trim())?,
+            _ => member,
+        });
     }
     let operator = keys.assign(OPERATOR);
     if let Some(stranger) = keys.given.keys().next() {
         return Err(usage(format!("--public-key: this cluster has no {stranger:?}")));
     }
     let path = args.dir.join(Cluster::FILE_NAME);
-    let cluster = Cluster::new(&path, settings, Some(operator), members)?;
+    let mut cluster = Cluster::new(&path, settings, Some(operator), members)?;
+    if let Some((oracle, key_list)) = args.oracle.load()? {
+        cluster = cluster.with_oracle(oracle)?;
+        keys.feed_keys = Some(key_list);
+    }
     write(&cluster, &cluster.to_toml(), &keys, args.force).or_usage()?;
 
     output::print(format_args!(
@@ -126,12 +159,30 @@ pub(crate) fn main(args: Args) -> anyhow::Result<()> {
         settings.max_liars(),
         keys.made.len(),
         args.dir.join("keys").display(),
+    ))?;
+    cluster.oracle().map_or(Ok(()), |oracle| describe_oracle(&cluster, oracle))
+}
+
+fn describe_oracle(cluster: &Cluster, oracle: &Oracle) -> anyhow::Result<()> {
+    let (sources, bad) = (cluster.sources().len(), oracle.max_bad_sources);
+    let (needed, ample) = (2 * bad + 1, 3 * bad + 1);
+    if sources < ample {
+        tracing::warn!(
+            "a median needs {needed} of the {sources} sources, so silence from {} of \
+             them fails a round; {ample} sources would ride that out",
+            sources - needed + 1
+        );
+    }
+    output::print(format_args!(
+        "It is an oracle (sources {sources}, bad {bad}), so every machine also needs {}, a copy \
+         of the key list.",
+        cluster.beside(&oracle.keys).display()
     ))
 }
 
 /// Every member's address. Default ports all differ, so that members may share a host.
 fn addresses(args: &Args) -> Result<Vec<(Role, usize, Address)>, String> {
-    let (peers, sources) = (args.cluster.peers, usize::from(args.sources));
+    let (peers, sources) = (args.cluster.peers, args.source_count()?);
     let hosts = match args.hosts.len() {
         0 => vec!["127.0.0.1".into(); sources + peers],
         count if count == sources + peers => args.hosts.clone(),

@@ -1,4 +1,5 @@
 //! The real binaries, end to end.
 
 mod init;
+mod oracle;
 mod support;

@@ -1,0 +1,23 @@
+//! `bucketline oracle`: one value per key from many sources, of which some may be bad.
+
+pub(crate) mod args;
+mod publish;
+mod values;
+
+/// Agree on one value per key from several sources, though some are bad
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Command {
+    Publish(publish::Args),
+}
+
+pub(crate) fn main(args: Args) -> anyhow::Result<()> {
+    match args.command {
+        Command::Publish(args) => publish::main(args),
+    }
+}

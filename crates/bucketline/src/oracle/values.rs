@@ -1,0 +1,79 @@
+//! Where published values go: to standard output, or to a file that is never seen half written.
+
+use std::{
+    fs::{self, File, Permissions},
+    io::{self, Write},
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+};
+
+use anyhow::Context;
+use bucketline_oracle::Publication;
+
+use crate::common::exit::usage;
+
+/// How values are written.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Format {
+    Csv,
+    Json,
+}
+
+impl Format {
+    /// JSON for a name that ends in `.json`, and CSV for any other.
+    pub(super) fn of(path: &Path) -> Self {
+        let is_json = path.extension().is_some_and(|end| end.eq_ignore_ascii_case("json"));
+        if is_json { Self::Json } else { Self::Csv }
+    }
+
+    fn write(self, publication: &Publication, out: impl Write) -> io::Result<()> {
+        match self {
+            Self::Csv => publication.write_csv(out),
+            Self::Json => publication.write_json(out),
+        }
+    }
+}
+
+/// Refuses an `output` that would replace one of the command's own `inputs`.
+pub(super) fn check_apart<'a>(
+    output: &Path,
+    inputs: impl IntoIterator<Item = &'a PathBuf>,
+) -> anyhow::Result<()> {
+    let Ok(real) = output.canonicalize() else { return Ok(()) };
+    if inputs.into_iter().any(|input| input.canonicalize().is_ok_and(|input| input == real)) {
+        let output = output.display();
+        return Err(usage(format!("--output {output} is also an input; choose another file")));
+    }
+    Ok(())
+}
+
+/// Prints the values. A reader that has gone, as `head` does, is no error.
+pub(super) fn print(publication: &Publication, format: Format) -> anyhow::Result<()> {
+    match format.write(publication, io::stdout().lock()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        other => other.context("cannot write to standard output"),
+    }
+}
+
+/// Writes the values to `path`. If that fails, a file that was there is unchanged.
+pub(super) fn save(publication: &Publication, format: Format, path: &Path) -> anyhow::Result<()> {
+    replace(path, |file| format.write(publication, file))
+        .with_context(|| format!("cannot write the values to {}", path.display()))
+}
+
+fn replace(path: &Path, write: impl FnOnce(&File) -> io::Result<()>) -> io::Result<()> {
+    let old = fs::metadata(path).ok();
+    // A rename would put a plain file in the place of a pipe, a device or a link.
+    if old.as_ref().is_some_and(|old| !old.is_file()) {
+        return write(&File::options().write(true).open(path)?);
+    }
+    let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+    let dir = path.parent().unwrap_or(&path);
+    let mode = old.map_or(Permissions::from_mode(0o666), |old| old.permissions());
+    fs::create_dir_all(dir)?;
+    let staged = tempfile::Builder::new().prefix(".values-").permissions(mode).tempfile_in(dir)?;
+    write(staged.as_file())?;
+    staged.as_file().sync_all()?;
+    staged.persist(&path)?;
+    File::open(dir)?.sync_all()
+}
