@@ -51,7 +51,8 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
         self.bytes_read
     }
 
-    async fn next_length(&mut self) -> Result<Option<usize>, NetError> {
+    /// The length of the frame that `recv` will return next. Cancel safe.
+    pub(crate) async fn next_length(&mut self) -> Result<Option<usize>, NetError> {
         while self.prefix_filled < PREFIX_BYTES {
             let count = match self.stream.read(&mut self.prefix[self.prefix_filled..]).await {
                 // A process that exits sends no TLS farewell; between frames nothing is lost.
@@ -112,6 +113,11 @@ impl<W: AsyncWrite + Unpin> FrameWriter<W> {
         self.buffer.len() - self.written
     }
 
+    /// Takes back the frames pushed since [`buffered`](Self::buffered) returned `buffered`.
+    pub(crate) fn truncate(&mut self, buffered: usize) {
+        self.buffer.truncate(self.written + buffered);
+    }
+
     /// Hands everything in the buffer to the operating system. Cancel safe.
     pub async fn flush(&mut self) -> Result<(), NetError> {
         while self.buffered() > 0 {
@@ -144,6 +150,6 @@ impl<W: AsyncWrite + Unpin> FrameWriter<W> {
     }
 }
 
-fn within(length: usize, max: usize) -> Result<usize, NetError> {
+pub(crate) fn within(length: usize, max: usize) -> Result<usize, NetError> {
     if length <= max { Ok(length) } else { Err(NetError::FrameTooLarge { length, max }) }
 }

@@ -2,6 +2,8 @@
 //!
 //! A [`Dialer`] and a [`Listener`] make [`Connection`]s on which each end has proved that it holds
 //! a [`SecretKey`]. A connection splits into a [`FrameReader`] and a [`FrameWriter`].
+//!
+//! A [`Mesh`] keeps such a connection to every other peer, and carries [`Channel`]s over them.
 
 mod connection;
 mod dial;
@@ -10,6 +12,7 @@ mod frame;
 mod handshake;
 mod key;
 mod listen;
+mod mesh;
 mod rate;
 mod socket;
 mod tls;
@@ -21,4 +24,8 @@ pub use frame::{FrameReader, FrameWriter};
 pub use handshake::{Service, WIRE_VERSION};
 pub use key::{KeyError, PublicKey, SecretKey, Signature};
 pub use listen::{Accepted, ListenLimits, Listener};
+pub use mesh::{
+    Absence, Bulk, Channel, ChannelEvent, FRAME_HEADER_BYTES, LARGEST_FRAME, LinkStatus,
+    MAX_CHANNELS, Member, Mesh, MeshConfig, OpenError, Sender, Traffic,
+};
 pub use rate::RateLimiter;

@@ -42,19 +42,22 @@ impl RateLimiter {
 
     /// Waits until `bytes` more may be sent. They stay charged if the wait is cancelled.
     pub async fn acquire(&self, bytes: usize) {
-        let nanos = (bytes as u128 * 1_000_000_000).div_ceil(self.bytes_per_second.get().into());
-        let cost = Duration::from_nanos(nanos.try_into().unwrap_or(u64::MAX));
-        let now = Instant::now();
-        let due = {
-            let mut account = self.account.lock().expect("no holder panics");
-            let earliest = now.checked_sub(BURST + account.overslept).unwrap_or(now);
-            let start = account.paid_until.map_or(now, |paid| paid.max(earliest));
-            *account.paid_until.insert(start + cost)
-        };
-        if due > now {
+        let due = self.charge(bytes);
+        if due > Instant::now() {
             sleep_until(due).await;
             self.account.lock().expect("no holder panics").overslept =
                 due.elapsed().min(MAX_CATCH_UP);
         }
+    }
+
+    /// Charges for `bytes` without waiting, and says when they are paid for.
+    pub(crate) fn charge(&self, bytes: usize) -> Instant {
+        let nanos = (bytes as u128 * 1_000_000_000).div_ceil(self.bytes_per_second.get().into());
+        let cost = Duration::from_nanos(nanos.try_into().unwrap_or(u64::MAX));
+        let now = Instant::now();
+        let mut account = self.account.lock().expect("no holder panics");
+        let earliest = now.checked_sub(BURST + account.overslept).unwrap_or(now);
+        let start = account.paid_until.map_or(now, |paid| paid.max(earliest));
+        *account.paid_until.insert(start + cost)
     }
 }

@@ -1,0 +1,145 @@
+//! One download's view of the mesh.
+
+use std::fmt;
+use std::sync::Arc;
+
+use bucketline_protocol::PeerId;
+use bytes::Bytes;
+
+use super::inbox::Inbox;
+use super::wire::{MAX_CHANNELS, MAX_OPEN_BYTES, MAX_TERMS};
+use super::{Sender, Shared, Traffic, lock};
+
+/// What a [`Channel`] reports. For each peer, frames come only between an `Up` and the next `Down`,
+/// and two `Up`s always have a `Down` between them.
+#[derive(Debug)]
+pub enum ChannelEvent {
+    /// A fresh session: nothing sent in an earlier one will arrive, in either direction.
+    Up(PeerId, Sender),
+    /// A frame of the current session.
+    Frame(PeerId, Bytes),
+    /// The session is over, or there cannot be one now. An `Up` may still follow.
+    Down(PeerId, Absence),
+}
+
+impl ChannelEvent {
+    /// The peer that the event is about.
+    pub fn peer(&self) -> PeerId {
+        let (Self::Up(peer, _) | Self::Frame(peer, _) | Self::Down(peer, _)) = self;
+        *peer
+    }
+}
+
+/// Why a channel is down towards a peer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Absence {
+    /// A dial failed; the peer may not have started yet. Only ever a peer's first event.
+    Unreachable,
+    /// The session was up and its link died.
+    LinkLost,
+    /// The session was up and the peer closed the channel.
+    Closed,
+    /// The peer opened the channel with other terms. The text says how they differ.
+    TermsDiffer(String),
+}
+
+impl fmt::Display for Absence {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Unreachable => "it has not been reached",
+            Self::LinkLost => "its link was lost",
+            Self::Closed => "it has left",
+            Self::TermsDiffer(how) => how,
+        })
+    }
+}
+
+/// Why a channel could not be opened.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message describes its variant and fields")]
+pub enum OpenError {
+    #[error("{0:?} is already in progress")]
+    InUse(String),
+    #[error("{MAX_CHANNELS} downloads are already in progress; wait for one to end")]
+    TooMany,
+    #[error(
+        "the download's name and terms are over the limit of {MAX_OPEN_BYTES} bytes or \
+         {MAX_TERMS} terms; use a shorter name"
+    )]
+    TooLarge,
+}
+
+/// A named conversation with every peer that has opened the same name on the same terms.
+///
+/// Keep taking its events: frames left waiting hold up their sender's whole link. Dropping it
+/// closes it; short frames already queued still go out, and bulk items do not.
+pub struct Channel {
+    pub(super) shared: Arc<Shared>,
+    pub(super) number: u64,
+    pub(super) inbox: Arc<Inbox>,
+}
+
+impl Channel {
+    /// The next event, with peers taking turns. Cancel safe.
+    pub async fn recv(&mut self) -> ChannelEvent {
+        self.inbox.pop().await
+    }
+
+    /// The next event, if one is waiting.
+    pub fn try_recv(&mut self) -> Option<ChannelEvent> {
+        self.inbox.try_pop()
+    }
+
+    /// Waits until all that was queued before this call is written or its session is over, banned
+    /// peers aside. A peer that stops reading can make that last for ever, so set a time limit.
+    /// The future borrows nothing: keep taking events meanwhile, or use [`close`](Self::close).
+    pub fn flush(&self) -> impl Future<Output = ()> + Send + use<> {
+        let senders = lock(&self.shared.registry).senders(self.number);
+        let wanted = senders.into_iter().filter(|(peer, _)| !self.inbox.is_banned(*peer));
+        let flushes: Vec<_> = wanted.map(|(_, sender)| sender.flush()).collect();
+        async move {
+            for flush in flushes {
+                flush.await;
+            }
+        }
+    }
+
+    /// Flushes while discarding whatever arrives, then closes.
+    pub async fn close(mut self) {
+        let flush = self.flush();
+        let discard = async {
+            loop {
+                self.recv().await;
+            }
+        };
+        tokio::select! {
+            () = flush => {}
+            () = discard => {}
+        }
+    }
+
+    /// Delivers no further event about `peer`, not even those waiting. Its frames are discarded as
+    /// they are read. Its current [`Sender`] keeps working.
+    pub fn ban(&self, peer: PeerId) {
+        self.inbox.ban(peer);
+    }
+
+    /// What this channel has exchanged with `peer`, over all sessions.
+    pub fn traffic(&self, peer: PeerId) -> Traffic {
+        lock(&self.shared.registry).traffic(self.number, peer)
+    }
+}
+
+impl Drop for Channel {
+    fn drop(&mut self) {
+        lock(&self.shared.registry).close(self.number);
+    }
+}
+
+impl fmt::Debug for Channel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Channel").field("number", &self.number).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,250 @@
+//! A link to every other peer, kept up, and shared by any number of named channels.
+//!
+//! One task for each peer dials, accepts and runs its link (`keeper`, `link`, `writer`). The
+//! `registry` pairs channels into sessions. Frames wait in a link's `outbox` on the way out and in
+//! a channel's `inbox` on the way in; both are bounded for each peer, so none can stall another.
+
+mod channel;
+mod inbox;
+mod keeper;
+mod link;
+mod outbox;
+mod registry;
+mod status;
+mod wire;
+mod writer;
+
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+use std::{fmt, io};
+
+use bucketline_protocol::PeerId;
+use tokio::sync::{Semaphore, mpsc};
+use tokio::time::{Instant, timeout};
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::TaskTracker;
+use tracing::{Instrument, debug, warn};
+
+pub use channel::{Absence, Channel, ChannelEvent, OpenError};
+pub use outbox::{Bulk, Sender};
+pub use status::{LinkStatus, Traffic};
+pub use wire::{FRAME_HEADER_BYTES, MAX_CHANNELS};
+
+use self::keeper::{Arrival, Keeper};
+use self::link::{ALLOWANCE_BYTES, LinkError, Remote};
+use self::registry::Registry;
+use crate::{Accepted, Connection, Dialer, Listener, PublicKey, RateLimiter, SecretKey, Service};
+
+/// The largest `max_frame`: 1 MiB of data and a message's own header. Each link may hold one such
+/// frame in each direction.
+pub const LARGEST_FRAME: usize = (1 << 20) + 64;
+
+/// One peer of the cluster.
+#[derive(Clone, Debug)]
+pub struct Member {
+    /// Where to dial it, as `host:port`.
+    pub address: String,
+    /// Who it is.
+    pub key: PublicKey,
+}
+
+/// What a [`Mesh`] starts from.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct MeshConfig {
+    /// Which member we are.
+    pub id: PeerId,
+    /// That member's key.
+    pub key: SecretKey,
+    /// Every peer in order of id, this one included.
+    pub members: Vec<Member>,
+    /// A bound socket on which the others reach us.
+    pub listener: std::net::TcpListener,
+    /// The longest frame of a channel, without the link's header. 256 KiB + 64 by default. It is a
+    /// term of every channel.
+    pub max_frame: usize,
+    /// A limit on what all links send together. Only bulk data waits for it.
+    pub upload: Option<Arc<RateLimiter>>,
+    /// The operator's key, and where to hand its [`Service::Control`] connections. One that finds
+    /// the queue full is closed.
+    pub operator: Option<(PublicKey, mpsc::Sender<Connection>)>,
+    /// How often an idle link shows life; 2 seconds by default. Eight missed in a row end it.
+    pub heartbeat: Duration,
+}
+
+impl MeshConfig {
+    /// The defaults, with no upload limit and no operator.
+    pub fn new(
+        id: PeerId,
+        key: SecretKey,
+        members: Vec<Member>,
+        listener: std::net::TcpListener,
+    ) -> Self {
+        let (max_frame, heartbeat) = ((256 << 10) + 64, Duration::from_secs(2));
+        Self { id, key, members, listener, max_frame, upload: None, operator: None, heartbeat }
+    }
+
+    fn check(&self) -> Result<(), String> {
+        let (id, peers) = (self.id, self.members.len());
+        let Some(member) = self.members.get(id.index()).filter(|_| peers <= PeerId::MAX_PEERS)
+        else {
+            return Err(format!("there is no peer {id} in a cluster of {peers}"));
+        };
+        if member.key != self.key.public() {
+            return Err(format!("the key is not the one that the cluster lists for peer {id}"));
+        }
+        let mut keys: HashSet<_> = self.operator.iter().map(|(key, _)| *key).collect();
+        if let Some(twice) = self.members.iter().find(|member| !keys.insert(member.key)) {
+            return Err(format!("the key {} is listed twice", twice.key));
+        }
+        if self.max_frame > LARGEST_FRAME {
+            return Err(format!("the largest frame may be at most {LARGEST_FRAME} bytes"));
+        }
+        if self.heartbeat.is_zero() {
+            return Err("the heartbeat interval must not be zero".into());
+        }
+        Ok(())
+    }
+}
+
+/// Links to all other peers. Cheap to clone; dropping the last clone cuts every link at once.
+#[derive(Clone)]
+pub struct Mesh {
+    shared: Arc<Shared>,
+    tasks: TaskTracker,
+    stop: CancellationToken,
+    _stop_on_drop: Arc<DropGuard>,
+}
+
+struct Shared {
+    id: PeerId,
+    dialer: Dialer,
+    max_frame: usize,
+    upload: Option<Arc<RateLimiter>>,
+    heartbeat: Duration,
+    /// How long no link must have come up before we dial a peer that should dial us.
+    standby: Duration,
+    last_link: Mutex<Instant>,
+    registry: Mutex<Registry>,
+    closing: CancellationToken,
+}
+
+impl Mesh {
+    /// Starts listening and dialing, and returns at once. Needs a tokio runtime.
+    pub fn start(config: MeshConfig) -> io::Result<Self> {
+        config.check().map_err(|why| io::Error::new(io::ErrorKind::InvalidInput, why))?;
+        let MeshConfig { id, key, members, listener, max_frame, upload, operator, heartbeat } =
+            config;
+        let shared = Arc::new(Shared {
+            id,
+            dialer: Dialer::new(&key, Service::Mesh),
+            max_frame,
+            upload,
+            heartbeat,
+            // Larger clusters take longer to start.
+            standby: Duration::from_millis(30 + 3 * members.len() as u64),
+            last_link: Mutex::new(Instant::now()),
+            registry: Mutex::default(),
+            closing: CancellationToken::new(),
+        });
+        let others: Vec<_> =
+            PeerId::all(members.len()).zip(members).filter(|(peer, _)| *peer != id).collect();
+        let known = others.iter().map(|(peer, member)| (member.key, Some(*peer)));
+        let known = known.chain(operator.iter().map(|(key, _)| (*key, None)));
+        let listener = Listener::new(listener, &key, known, &[Service::Mesh, Service::Control])?;
+
+        let stop = CancellationToken::new();
+        let _stop_on_drop = Arc::new(stop.clone().drop_guard());
+        let mesh = Self { shared, tasks: TaskTracker::new(), stop, _stop_on_drop };
+        let doors = others.into_iter().map(|(peer, member)| (peer, mesh.keep(peer, member)));
+        let doorman = admit(listener, doors.collect(), operator.map(|(_, queue)| queue));
+        mesh.spawn(mesh.shared.closing.clone().run_until_cancelled_owned(doorman));
+        mesh.tasks.close();
+        Ok(mesh)
+    }
+
+    /// Opens the channel `name`. It comes up towards each peer that opens the same name with the
+    /// same `terms`, which are pairs of (what, value) in any order.
+    pub fn open(
+        &self,
+        name: &str,
+        terms: impl IntoIterator<Item = (impl Into<String>, impl Into<String>)>,
+    ) -> Result<Channel, OpenError> {
+        let terms = terms.into_iter().map(|(what, value)| (what.into(), value.into()));
+        let frame = ("the largest frame".into(), self.shared.max_frame.to_string());
+        let terms = terms.chain([frame]).collect();
+        let (number, inbox) = lock(&self.shared.registry).open(name, terms)?;
+        Ok(Channel { shared: self.shared.clone(), number, inbox })
+    }
+
+    /// The state of the link to each other peer, in order of id.
+    pub fn links(&self) -> Vec<LinkStatus> {
+        lock(&self.shared.registry).links()
+    }
+
+    /// Cuts every link without flushing, as a network fault would. They heal as usual.
+    pub fn reset_links(&self) {
+        lock(&self.shared.registry).outboxes().for_each(|outbox| outbox.fail(LinkError::Reset));
+    }
+
+    /// Stops listening, dialing and delivering frames; writes all that is queued; and waits for
+    /// each peer to have read it. Links that are not done within `limit` are cut.
+    pub async fn shutdown(&self, limit: Duration) {
+        self.shared.closing.cancel();
+        if timeout(limit, self.tasks.wait()).await.is_err() {
+            debug!("cutting the links that were not flushed within {limit:?}");
+            self.stop.cancel();
+            self.tasks.wait().await;
+        }
+    }
+
+    fn keep(&self, id: PeerId, member: Member) -> mpsc::Sender<Arrival> {
+        // An honest peer has one dial under way, and perhaps one that it has given up.
+        let (door, arrivals) = mpsc::channel(4);
+        let meter = lock(&self.shared.registry).add_peer(id, member.address.clone());
+        let allowance = Arc::new(Semaphore::new(ALLOWANCE_BYTES));
+        let remote = Remote { id, shared: self.shared.clone(), meter, allowance };
+        self.spawn(async move { Keeper::new(&remote, &member).run(arrivals).await });
+        door
+    }
+
+    fn spawn(&self, task: impl Future<Output: Send> + Send + 'static) {
+        self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(task).in_current_span());
+    }
+}
+
+impl fmt::Debug for Mesh {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Mesh").field("id", &self.shared.id).finish_non_exhaustive()
+    }
+}
+
+/// Hands each connection to the keeper of its peer, or to the owner if it is the operator's.
+async fn admit(
+    mut listener: Listener<Option<PeerId>>,
+    doors: HashMap<PeerId, mpsc::Sender<Arrival>>,
+    operator: Option<mpsc::Sender<Connection>>,
+) {
+    loop {
+        let Accepted { who, service, address, connection } = listener.accept().await;
+        let taken = match (who, service, &operator) {
+            (Some(peer), Service::Mesh, _) => {
+                doors[&peer].try_send((connection, address.to_string())).is_ok()
+            }
+            (None, Service::Control, Some(queue)) => queue.try_send(connection).is_ok(),
+            _ => {
+                warn!("refused {address}: its key may not use the {service} service");
+                continue;
+            }
+        };
+        if !taken {
+            debug!("closed a {service} connection from {address}: too many are waiting");
+        }
+    }
+}
+
+/// Locks even after a panic elsewhere, because drops take these locks while unwinding.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

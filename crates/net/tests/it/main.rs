@@ -1,0 +1,4 @@
+//! Connections and meshes on loopback.
+
+mod channels;
+mod support;
