@@ -27,7 +27,7 @@ const HEAD_START: Duration = Duration::from_millis(250);
 /// Makes connections to one service under one identity. Cheap to clone.
 #[derive(Clone, Debug)]
 pub struct Dialer {
-    identity: Identity,
+    pub(crate) identity: Identity,
     pub(crate) offer: Offer,
 }
 

@@ -153,3 +153,76 @@ impl<W: AsyncWrite + Unpin> FrameWriter<W> {
 pub(crate) fn within(length: usize, max: usize) -> Result<usize, NetError> {
     if length <= max { Ok(length) } else { Err(NetError::FrameTooLarge { length, max }) }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    const MAX: usize = 40;
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn frames_survive_any_split_and_cancelled_reads(
+            frames in vec(vec(any::<u8>(), 0..=MAX), 0..8),
+            pipe in 1..50usize,
+        ) {
+            let (near, far) = tokio::io::duplex(pipe);
+            let (mut writer, mut reader) = (FrameWriter::new(near, MAX), FrameReader::new(far, MAX));
+            frames.iter().for_each(|frame| writer.push(frame).unwrap());
+            let mut received = Vec::new();
+            while writer.buffered() > 0 {
+                writer.flush().now_or_never();
+                while let Some(frame) = reader.recv().now_or_never() {
+                    received.push(frame.unwrap().unwrap());
+                }
+            }
+            prop_assert_eq!(received, frames);
+        }
+
+        #[test]
+        fn any_stream_is_frames_then_an_end_or_the_right_error(
+            bytes in vec(prop_oneof![6 => Just(0), 2 => 0..8u8, 1 => any::<u8>()], 0..60),
+        ) {
+            let mut reader = FrameReader::new(&bytes[..], MAX);
+            let mut rest = &bytes[..];
+            loop {
+                let claimed = rest.first_chunk().map(|prefix| u32::from_be_bytes(*prefix) as usize);
+                let outcome = reader.recv().now_or_never().unwrap();
+                prop_assert!(reader.body.capacity() <= MAX);
+                match outcome {
+                    Ok(Some(frame)) => {
+                        prop_assert_eq!(&frame, &rest[4..][..claimed.unwrap()]);
+                        rest = &rest[4 + frame.len()..];
+                        continue;
+                    }
+                    Ok(None) => prop_assert!(rest.is_empty()),
+                    Err(NetError::FrameTooLarge { .. }) => prop_assert!(claimed > Some(MAX)),
+                    Err(NetError::Truncated) => prop_assert!(rest.len() < 4 + claimed.unwrap_or(0)),
+                    Err(other) => prop_assert!(false, "{other}"),
+                }
+                break;
+            }
+        }
+    }
+
+    #[tokio::test]
+    async fn a_frame_that_fails_leaves_nothing_behind() {
+        let mut bytes = Vec::new();
+        let mut writer = FrameWriter::new(&mut bytes, 2);
+        assert!(matches!(writer.push(b"abc"), Err(NetError::FrameTooLarge { length: 3, max: 2 })));
+        let failing = writer.push_with(|buffer| {
+            buffer.push(1);
+            io::Result::<()>::Err(io::ErrorKind::Other.into())
+        });
+        assert!(failing.is_err());
+        writer.send(b"ok").await.unwrap();
+        assert_eq!(bytes, b"\0\0\0\x02ok");
+    }
+}

@@ -94,3 +94,65 @@ impl Offer {
 fn foreign(why: &str) -> NetError {
     NetError::Foreign(why.into())
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use tokio::io::AsyncReadExt;
+    use tokio::net::{TcpListener, TcpStream};
+    use tokio_rustls::TlsConnector;
+
+    use super::*;
+    use crate::Dialer;
+    use crate::socket::Socket;
+    use crate::testing::{key, pinned, refusing_listener};
+    use crate::tls::Identity;
+
+    #[tokio::test]
+    async fn another_version_is_named_in_the_error() {
+        let (address, accepted) = refusing_listener();
+        let mut dialer = Dialer::new(&key(2), Service::Mesh);
+        dialer.offer.version = 7;
+        let error = dialer.dial(&address, key(1).public()).await.unwrap_err();
+        assert!(matches!(error, NetError::Version { ours: 7, theirs: WIRE_VERSION }), "{error}");
+        assert!(error.is_permanent() && !accepted.is_finished());
+    }
+
+    #[test]
+    fn a_malformed_offer_is_not_explained() {
+        for offer in [&b""[..], b"\xff", b"bucketline", b"bucketline/x/mesh", b"other/1/mesh"] {
+            assert!(Offer::new(&[Service::Mesh]).difference(offer, true).is_none());
+        }
+    }
+
+    #[tokio::test]
+    async fn the_protocol_names_of_a_client_hello_are_pinned() {
+        let socket = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = socket.local_addr().unwrap().to_string();
+        tokio::spawn(async move {
+            Dialer::new(&key(2), Service::Mesh).dial(&address, key(1).public()).await
+        });
+        let (mut stream, _) = socket.accept().await.unwrap();
+        stream.read_exact(&mut [0; 3]).await.unwrap();
+        let mut hello = vec![0; stream.read_u16().await.unwrap().into()];
+        stream.read_exact(&mut hello).await.unwrap();
+        let names = pinned("protocol-names");
+        assert!(hello.windows(names.len()).any(|window| window == names));
+    }
+
+    #[tokio::test]
+    async fn the_fallback_offer_is_pinned() {
+        let (address, _) = refusing_listener();
+        let stream = TcpStream::connect(address).await.unwrap();
+        let server = stream.peer_addr().unwrap().ip().into();
+        let config = Identity::new(&key(2)).client(key(1).public(), vec![b"bucketline".into()]);
+        let connect =
+            TlsConnector::from(Arc::new(config)).connect(server, Socket::new(stream).unwrap());
+        let mut stream = connect.await.unwrap();
+        assert_eq!(*stream.get_ref().1.peer_certificates().unwrap()[0], pinned("raw-public-key"));
+        let mut offer = vec![0; pinned("fallback-offer").len()];
+        stream.read_exact(&mut offer).await.unwrap();
+        assert_eq!(offer, pinned("fallback-offer"));
+    }
+}

@@ -87,6 +87,8 @@ impl SecretKey {
         File::open(path)
             .and_then(|file| file.take(MAX_KEY_FILE_BYTES).read_to_end(&mut bytes))
             .map_err(|cause| KeyError::Read { path: path.into(), cause })?;
+        // A key is ASCII, so without UTF-16's marks and zeros this reads every common encoding.
+        bytes.retain(|byte| !matches!(byte, 0 | 0xfe | 0xff));
         String::from_utf8_lossy(&bytes)
             .parse()
             .map_err(|problem| KeyError::BadFile { path: path.into(), problem: Box::new(problem) })

@@ -15,6 +15,8 @@ mod listen;
 mod mesh;
 mod rate;
 mod socket;
+#[cfg(test)]
+mod testing;
 mod tls;
 
 pub use connection::{Connection, ReadHalf, WriteHalf};

@@ -5,17 +5,19 @@
 //! oldest. So idle strangers cannot hold the door shut, and a burst of members merely waits in the
 //! kernel's backlog. Running out of file descriptors is treated as being at the cap.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use rustls::ServerConfig;
+use rustls::server::Acceptor;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{AbortHandle, Id, JoinSet};
 use tokio::time::{Instant, sleep_until, timeout};
-use tokio_rustls::TlsAcceptor;
+use tokio_rustls::LazyConfigAcceptor;
 use tracing::{debug, warn};
 
 use crate::handshake::Offer;
@@ -28,6 +30,10 @@ const RETRY: Duration = Duration::from_millis(20);
 
 /// Strangers must not be able to fill the log: further warnings in this time are debug lines.
 const WARNING_GAP: Duration = Duration::from_secs(5);
+
+/// Causes of refusal that are remembered, so that each is a warning only once. Enough for every
+/// member of a large cluster to be misconfigured; past it, they are forgotten.
+const MAX_REFUSALS: usize = 256;
 
 /// Bounds on connections that have not yet proved a key.
 #[derive(Clone, Copy, Debug)]
@@ -65,14 +71,21 @@ pub struct Accepted<T> {
 /// Accepts connections from a set of keys, each labelled with a `T`.
 pub struct Listener<T> {
     socket: TcpListener,
-    acceptor: TlsAcceptor,
-    offer: Offer,
+    admission: Arc<Admission>,
     known: HashMap<PublicKey, T>,
     limits: ListenLimits,
     handshakes: JoinSet<Result<(Service, Connection), NetError>>,
     strangers: HashMap<Id, Stranger>,
     paused_until: Option<Instant>,
     warned: Option<Instant>,
+    refusals: HashSet<(IpAddr, String)>,
+}
+
+/// Who may ask for what.
+struct Admission {
+    offer: Offer,
+    /// For each protocol name, in order of preference, TLS settings that accept only its keys.
+    configs: Vec<(Vec<u8>, Arc<ServerConfig>)>,
 }
 
 struct Stranger {
@@ -90,19 +103,36 @@ impl<T: Clone> Listener<T> {
         known: impl IntoIterator<Item = (PublicKey, T)>,
         services: &[Service],
     ) -> io::Result<Self> {
+        Self::restricted(socket, key, known, services, |_, _| true)
+    }
+
+    /// As [`new`](Self::new), but a key is refused a service unless `may_use` says otherwise.
+    pub(crate) fn restricted(
+        socket: std::net::TcpListener,
+        key: &SecretKey,
+        known: impl IntoIterator<Item = (PublicKey, T)>,
+        services: &[Service],
+        may_use: impl Fn(&T, Service) -> bool,
+    ) -> io::Result<Self> {
         let known: HashMap<_, _> = known.into_iter().collect();
-        let offer = Offer::new(services);
-        let config = Identity::new(key).server(known.keys().copied().collect(), offer.protocols());
+        let (offer, identity) = (Offer::new(services), Identity::new(key));
+        let config = |(index, name): (usize, Vec<u8>)| {
+            // The name after the services' is the fallback, which any known key may use.
+            let allowed = |who| services.get(index).is_none_or(|service| may_use(who, *service));
+            let keys = known.iter().filter(|(_, who)| allowed(who)).map(|(key, _)| *key);
+            (name.clone(), Arc::new(identity.server(keys.collect(), vec![name])))
+        };
+        let configs = offer.protocols().into_iter().enumerate().map(config).collect();
         Ok(Self {
             socket: adopt(socket)?,
-            acceptor: Arc::new(config).into(),
-            offer,
+            admission: Arc::new(Admission { offer, configs }),
             known,
             limits: ListenLimits::default(),
             handshakes: JoinSet::new(),
             strangers: HashMap::new(),
             paused_until: None,
             warned: None,
+            refusals: HashSet::new(),
         })
     }
 
@@ -136,9 +166,7 @@ impl<T: Clone> Listener<T> {
                             let who = self.known[&connection.remote_key()].clone();
                             return Accepted { who, service, address, connection };
                         }
-                        Err(error) if error.is_permanent() => {
-                            self.warn(format_args!("refused a connection from {address}: {error}"));
-                        }
+                        Err(error) if error.is_permanent() => self.refused(address, &error),
                         Err(error) => debug!("a handshake from {address} failed: {error}"),
                     }
                 }
@@ -181,15 +209,31 @@ impl<T: Clone> Listener<T> {
         }
         let spoke = Arc::new(AtomicBool::new(false));
         let deadline = self.limits.deadline;
-        let work = handshake(stream, self.acceptor.clone(), self.offer.clone(), spoke.clone());
+        let work = handshake(stream, self.admission.clone(), spoke.clone());
         let task = self.handshakes.spawn(async move {
             timeout(deadline, work).await.unwrap_or(Err(NetError::TimedOut(deadline)))
         });
         self.strangers.insert(task.id(), Stranger { address, since: Instant::now(), spoke, task });
     }
 
+    fn refused(&mut self, address: SocketAddr, error: &NetError) {
+        let cause = (address.ip(), error.to_string());
+        if self.refusals.contains(&cause) || self.warned_lately() {
+            return debug!("refused a connection from {address}: {error}");
+        }
+        if self.refusals.len() >= MAX_REFUSALS {
+            self.refusals.clear();
+        }
+        self.refusals.insert(cause);
+        self.warn(format_args!("refused a connection from {address}: {error}"));
+    }
+
+    fn warned_lately(&self) -> bool {
+        self.warned.is_some_and(|at| at.elapsed() < WARNING_GAP)
+    }
+
     fn warn(&mut self, message: std::fmt::Arguments<'_>) {
-        if self.warned.is_some_and(|at| at.elapsed() < WARNING_GAP) {
+        if self.warned_lately() {
             debug!("{message}");
         } else {
             self.warned = Some(Instant::now());
@@ -200,14 +244,19 @@ impl<T: Clone> Listener<T> {
 
 async fn handshake(
     stream: TcpStream,
-    acceptor: TlsAcceptor,
-    offer: Offer,
+    admission: Arc<Admission>,
     spoke: Arc<AtomicBool>,
 ) -> Result<(Service, Connection), NetError> {
     stream.readable().await?;
     spoke.store(true, Relaxed);
-    match acceptor.accept(Socket::new(stream)?).into_fallible().await {
-        Ok(stream) => offer.settle(Connection::new(stream.into())).await,
+    let start = LazyConfigAcceptor::new(Acceptor::default(), Socket::new(stream)?);
+    let start = start.await.map_err(NetError::in_handshake)?;
+    let asked =
+        |name: &[u8]| start.client_hello().alpn().into_iter().flatten().any(|it| it == name);
+    let (_, config) = (admission.configs.iter().find(|(name, _)| asked(name)))
+        .ok_or_else(|| NetError::Foreign("it asked for another protocol".into()))?;
+    match start.into_stream(config.clone()).into_fallible().await {
+        Ok(stream) => admission.offer.settle(Connection::new(stream.into())).await,
         Err((error, mut socket)) => {
             let error = NetError::in_handshake(error);
             if matches!(error, NetError::WrongKey(_)) {

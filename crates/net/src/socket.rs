@@ -12,6 +12,11 @@ use tokio::net::TcpStream;
 /// Four TLS records a system call, and below the size at which allocators map fresh pages.
 const READ_BYTES: usize = 66 * 1024;
 
+/// Unsent bytes that the kernel may hold. Its default is megabytes, which a short frame would wait
+/// behind. Bytes in flight do not count, so a long path stays full.
+#[cfg(target_os = "linux")]
+const UNSENT_BYTES: u32 = 256 * 1024;
+
 #[derive(Debug)]
 pub(crate) struct Socket {
     stream: TcpStream,
@@ -22,6 +27,9 @@ pub(crate) struct Socket {
 impl Socket {
     pub(crate) fn new(stream: TcpStream) -> io::Result<Self> {
         stream.set_nodelay(true)?;
+        // Only latency suffers where a sandbox lacks the option.
+        #[cfg(target_os = "linux")]
+        let _ = socket2::SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT_BYTES);
         Ok(Self { stream, buffer: Vec::new(), taken: 0 })
     }
 

@@ -169,3 +169,21 @@ impl ClientCertVerifier for KnownKeys {
         self.check(presented).map(|()| ClientCertVerified::assertion())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{key, refusing_listener};
+    use crate::{Dialer, Service};
+
+    #[tokio::test]
+    async fn showing_a_known_key_without_its_secret_gets_nothing() {
+        let (address, accepted) = refusing_listener();
+        let mut dialer = Dialer::new(&key(3), Service::Mesh);
+        let shown = Identity::new(&key(2)).key.cert.clone();
+        dialer.identity.key = Arc::new(CertifiedKey::new(shown, dialer.identity.key.key.clone()));
+        let connection = dialer.dial(&address, key(1).public()).await.unwrap();
+        assert!(connection.split(10).0.recv().await.is_err());
+        assert!(!accepted.is_finished());
+    }
+}

@@ -109,7 +109,10 @@ impl<'a> Keeper<'a> {
                 }
                 greeted = finish(&mut self.incoming) => match greeted {
                     Ok(candidate) => self.consider(candidate),
-                    Err(failure) => self.report(&failure.why),
+                    Err(failure) => {
+                        self.ours.attempt += 1;
+                        self.report(&failure.why);
+                    }
                 },
                 greeted = finish(&mut self.dial) => {
                     self.backoff = (self.backoff * 2).clamp(FIRST_BACKOFF, MAX_BACKOFF);
@@ -166,11 +169,11 @@ impl<'a> Keeper<'a> {
                     let _ = writer.send(&Message::Duplicate.to_vec()).now_or_never();
                     return;
                 }
-                self.lose_any();
+                self.displace();
                 self.theirs = Some(hello);
                 outbox.announce(Message::Welcome);
             }
-            (false, Message::Welcome) => self.lose_any(),
+            (false, Message::Welcome) => self.displace(),
             (false, Message::Duplicate) => return,
             _ => return self.report(&LinkError::Violation("did not begin with a greeting")),
         }
@@ -182,7 +185,7 @@ impl<'a> Keeper<'a> {
         self.link = Some(self.remote.run(reader, writer, outbox).boxed());
     }
 
-    fn lose_any(&mut self) {
+    fn displace(&mut self) {
         if self.link.take().is_some() {
             self.lose(&LinkError::Replaced);
         }

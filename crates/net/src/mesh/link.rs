@@ -86,6 +86,7 @@ impl Remote {
                 return error;
             }
             // Whether we finished or the socket broke, the peer's last frames are still to be read.
+            outbox.broken.cancel();
             std::future::pending().await
         };
         tokio::select! {

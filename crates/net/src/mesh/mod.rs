@@ -24,7 +24,7 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
-use tracing::{Instrument, debug, warn};
+use tracing::{Instrument, debug};
 
 pub use channel::{Absence, Channel, ChannelEvent, OpenError};
 pub use outbox::{Bulk, Sender};
@@ -152,7 +152,9 @@ impl Mesh {
             PeerId::all(members.len()).zip(members).filter(|(peer, _)| *peer != id).collect();
         let known = others.iter().map(|(peer, member)| (member.key, Some(*peer)));
         let known = known.chain(operator.iter().map(|(key, _)| (*key, None)));
-        let listener = Listener::new(listener, &key, known, &[Service::Mesh, Service::Control])?;
+        let services = [Service::Mesh, Service::Control];
+        let may_use = |who: &Option<PeerId>, service| who.is_some() == (service == Service::Mesh);
+        let listener = Listener::restricted(listener, &key, known, &services, may_use)?;
 
         let stop = CancellationToken::new();
         let _stop_on_drop = Arc::new(stop.clone().drop_guard());
@@ -228,15 +230,9 @@ async fn admit(
 ) {
     loop {
         let Accepted { who, service, address, connection } = listener.accept().await;
-        let taken = match (who, service, &operator) {
-            (Some(peer), Service::Mesh, _) => {
-                doors[&peer].try_send((connection, address.to_string())).is_ok()
-            }
-            (None, Service::Control, Some(queue)) => queue.try_send(connection).is_ok(),
-            _ => {
-                warn!("refused {address}: its key may not use the {service} service");
-                continue;
-            }
+        let taken = match who {
+            Some(peer) => doors[&peer].try_send((connection, address.to_string())).is_ok(),
+            None => operator.as_ref().is_some_and(|queue| queue.try_send(connection).is_ok()),
         };
         if !taken {
             debug!("closed a {service} connection from {address}: too many are waiting");

@@ -25,6 +25,8 @@ pub(super) const MAX_QUEUED_BYTES: usize = 8 << 20;
 const ENTRY_BYTES: usize = 96;
 
 /// Data that is read only when a link can take it.
+///
+/// An item may be dropped while the mesh is locked, so it must not own a channel.
 pub trait Bulk: Send {
     /// Appends the next frame to `buffer` and returns `true`, or returns `false` if there are no
     /// more. It must leave the bytes already in `buffer` alone, and should not block for long.
@@ -78,10 +80,10 @@ impl Sender {
                 let progress = self.0.progress.notified();
                 let written = self.0.short.written.load(SeqCst) >= short
                     && self.0.bulk.written.load(SeqCst) >= bulk;
-                if written || !self.is_up() {
+                if written || !self.is_up() || self.0.outbox.broken.is_cancelled() {
                     return;
                 }
-                progress.await;
+                self.0.outbox.broken.run_until_cancelled(progress).await;
             }
         }
     }
@@ -147,6 +149,8 @@ pub(super) struct Outbox {
     pub(super) filled: Notify,
     failure: Mutex<Option<LinkError>>,
     failed: CancellationToken,
+    /// Nothing more can be written, though frames may remain to be read.
+    pub(super) broken: CancellationToken,
 }
 
 #[derive(Default)]
@@ -185,7 +189,7 @@ impl Outbox {
             self.fail(LinkError::Backlog);
         }
         // After one refusal nothing may follow, or the peer would see a gap.
-        if self.failed.is_cancelled() {
+        if self.failed.is_cancelled() || self.broken.is_cancelled() {
             return false;
         }
         queues.bytes += cost;

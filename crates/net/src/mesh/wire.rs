@@ -133,3 +133,88 @@ fn text(frame: &mut Bytes) -> Option<String> {
     frame.advance(length);
     Some(text)
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::FrameWriter;
+    use crate::testing::{pinned, seeded};
+
+    fn any_message() -> impl Strategy<Value = Message> {
+        let terms = vec((".{0,12}", ".{0,12}"), 0..=MAX_TERMS);
+        prop_oneof![
+            Just(Message::Heartbeat),
+            Just(Message::Welcome),
+            Just(Message::Duplicate),
+            any::<(u64, u64)>()
+                .prop_map(|(incarnation, attempt)| Message::Hello(Hello { incarnation, attempt })),
+            (any::<u64>(), ".{0,40}", terms).prop_map(|(number, name, terms)| Message::Open {
+                number,
+                name,
+                terms
+            }),
+            any::<u64>().prop_map(|number| Message::Close { number }),
+            any::<(u64, Vec<u8>)>()
+                .prop_map(|(number, bytes)| Message::Data { number, payload: bytes.into() }),
+        ]
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn every_message_survives_the_wire(message in any_message()) {
+            prop_assert_eq!(Message::decode(message.to_vec().into()), Some(message));
+        }
+
+        #[test]
+        fn damaged_bytes_are_refused_or_are_exactly_a_message(
+            message in any_message(),
+            edits in vec(any::<(prop::sample::Index, u8)>(), 0..3),
+            cut in any::<prop::sample::Index>(),
+            tail in vec(any::<u8>(), 0..20),
+        ) {
+            let mut bytes = message.to_vec();
+            for (at, byte) in edits {
+                *at.get_mut(&mut bytes) = byte % 8;
+            }
+            for bytes in [&bytes, &bytes[..cut.index(bytes.len())], &[&bytes[..], &tail].concat()] {
+                if let Some(decoded) = Message::decode(Bytes::copy_from_slice(bytes)) {
+                    prop_assert_eq!(decoded.to_vec(), bytes);
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn an_opening_is_bounded() {
+        let parses = |name: usize, terms: usize| {
+            let (name, terms) = ("n".repeat(name), vec![Default::default(); terms]);
+            Message::decode(Message::Open { number: 1, name, terms }.to_vec().into()).is_some()
+        };
+        assert!(parses(MAX_OPEN_BYTES - 11, 0) && !parses(MAX_OPEN_BYTES - 10, 0));
+        assert!(parses(1, MAX_TERMS) && !parses(1, MAX_TERMS + 1));
+    }
+
+    #[tokio::test]
+    async fn the_bytes_of_each_message_are_pinned() {
+        let terms = vec![("length".into(), "8".into())];
+        for (label, message) in [
+            ("heartbeat", Message::Heartbeat),
+            ("hello", Message::Hello(Hello { incarnation: 0x0102_0304_0506_0708, attempt: 9 })),
+            ("welcome", Message::Welcome),
+            ("duplicate", Message::Duplicate),
+            ("open", Message::Open { number: 1, name: "a.bin".into(), terms }),
+            ("close", Message::Close { number: 1 }),
+            ("data", Message::Data { number: 2, payload: "hi".into() }),
+        ] {
+            let mut bytes = Vec::new();
+            FrameWriter::new(&mut bytes, 100).send(&message.to_vec()).await.unwrap();
+            assert_eq!(bytes, pinned(label), "{label}");
+        }
+        assert_eq!(pinned("data").len(), FRAME_HEADER_BYTES + 2);
+    }
+}

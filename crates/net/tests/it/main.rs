@@ -1,4 +1,9 @@
-//! Connections and meshes on loopback.
+//! Keys, connections and meshes, on loopback.
 
+mod admission;
 mod channels;
+mod flow;
+mod healing;
+mod keys;
+mod limits;
 mod support;

@@ -1,5 +1,7 @@
 //! A cluster of meshes in one process, and ways to wait on it.
 
+use std::cell::RefCell;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
 use std::net::TcpListener;
 use std::sync::Arc;
@@ -7,7 +9,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use bucketline_net::{
-    Absence, Bulk, Channel, ChannelEvent, Member, Mesh, MeshConfig, SecretKey, Sender,
+    Absence, Bulk, Channel, ChannelEvent, Dialer, FrameReader, FrameWriter, Member, Mesh,
+    MeshConfig, SecretKey, Sender, Service,
 };
 use bucketline_protocol::PeerId;
 use bytes::Bytes;
@@ -22,8 +25,13 @@ pub fn id(index: usize) -> PeerId {
     PeerId::from_index(index)
 }
 
+/// Keys differ between tests, so a redial that meets another test on a reused port cannot link.
 pub fn key(index: usize) -> SecretKey {
-    SecretKey::from_seed([index as u8 + 1; 32])
+    let mut hasher = DefaultHasher::new();
+    (std::process::id(), std::thread::current().id()).hash(&mut hasher);
+    let mut seed = [index as u8 + 1; 32];
+    seed[..8].copy_from_slice(&hasher.finish().to_be_bytes());
+    SecretKey::from_seed(seed)
 }
 
 pub fn bind() -> (TcpListener, String) {
@@ -126,5 +134,79 @@ impl Bulk for Fill {
             buffer.extend_from_slice(&self.frame);
         }
         Ok(more)
+    }
+}
+
+/// Peer index 1 played by hand, on a link to index 0.
+pub struct Puppet {
+    pub reader: FrameReader,
+    pub writer: FrameWriter,
+}
+
+impl Puppet {
+    /// Dials and says hello; also returns the answer.
+    pub async fn greet(address: &str, incarnation: u64, attempt: u64) -> (Self, Bytes) {
+        let dialer = Dialer::new(&key(1), Service::Mesh);
+        let connection = dialer.dial(address, key(0).public()).await.unwrap();
+        let (mut reader, mut writer) = connection.split(4 << 20);
+        let hello = [&[1][..], &incarnation.to_be_bytes(), &attempt.to_be_bytes()].concat();
+        writer.send(&hello).await.unwrap();
+        let answer = soon(reader.recv()).await.unwrap().unwrap();
+        (Self { reader, writer }, answer)
+    }
+
+    /// Waits for the other end to drop the connection.
+    pub async fn dropped(mut self) {
+        while let Ok(Some(_)) = soon(self.reader.recv()).await {}
+    }
+}
+
+/// The message that opens a channel on the terms of [`open`].
+pub fn opening(number: u64, name: &str) -> Vec<u8> {
+    let mut message = [&[4][..], &number.to_be_bytes()].concat();
+    for text in [name, "length", "1", "the largest frame", "262208"] {
+        message.extend((text.len() as u16).to_be_bytes());
+        message.extend(text.as_bytes());
+    }
+    message
+}
+
+/// Index 0 of a pair whose other member cannot be dialed, and its address.
+pub fn lone_config() -> (MeshConfig, String) {
+    let [mut config, _] = configs();
+    config.members[1].address = NOWHERE.into();
+    let address = config.members[0].address.clone();
+    (config, address)
+}
+
+thread_local! {
+    static LOG: RefCell<String> = RefCell::default();
+}
+
+/// The warnings of this thread, which runs all the tasks of one test.
+pub struct Warnings;
+
+impl Warnings {
+    pub fn capture() -> Self {
+        let subscriber = tracing_subscriber::fmt().with_max_level(tracing::Level::WARN);
+        // Only the first test to get here installs it.
+        let _ = subscriber.with_ansi(false).with_writer(|| Self).try_init();
+        LOG.take();
+        Self
+    }
+
+    pub fn count(&self, text: &str) -> usize {
+        LOG.with_borrow(|log| log.lines().filter(|line| line.contains(text)).count())
+    }
+}
+
+impl io::Write for Warnings {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        LOG.with_borrow_mut(|log| log.push_str(&String::from_utf8_lossy(bytes)));
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
