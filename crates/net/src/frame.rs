@@ -118,6 +118,12 @@ impl<W: AsyncWrite + Unpin> FrameWriter<W> {
         self.buffer.truncate(self.written + buffered);
     }
 
+    /// Forgets the frames pushed since the last flush, which must have finished.
+    pub fn discard(&mut self) {
+        assert_eq!(self.written, 0, "part of a frame has left");
+        self.buffer.clear();
+    }
+
     /// Hands everything in the buffer to the operating system. Cancel safe.
     pub async fn flush(&mut self) -> Result<(), NetError> {
         while self.buffered() > 0 {

@@ -1,1 +1,18 @@
 //! Bucketline's source server, and its clients for native and HTTP sources.
+//!
+//! A [`Source`] is a place to read from. Opening an object there gives a [`Reader`], which pins one
+//! version, takes reads and probes, and yields what arrives. [`server`] is the native other end.
+
+mod client;
+mod error;
+mod name;
+mod random;
+pub mod server;
+mod usage;
+mod wire;
+
+pub use client::{Delivery, ObjectInfo, Reader, Source, SourceOptions};
+pub use error::{ErrorKind, ParseError, SourceError};
+pub use name::ObjectName;
+pub use random::RandomArray;
+pub use usage::{Counts, Usage};

@@ -1,0 +1,106 @@
+//! One client for native and HTTP sources.
+//!
+//! An open object is a [`Reader`] and one task, which ends when the reader is dropped. The task has
+//! two lanes with connections of their own, one for ranges and one for probes, so a probe never
+//! waits behind bulk data. Each lane remembers what it is still owed, and after a failure asks for
+//! exactly that, of the version that was opened.
+
+mod meter;
+mod native;
+mod options;
+mod reader;
+mod retry;
+mod work;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bucketline_net::{PublicKey, RateLimiter, SecretKey};
+
+use self::meter::Meter;
+use self::native::Native;
+pub use self::options::SourceOptions;
+pub use self::reader::{Delivery, ObjectInfo, Reader};
+use crate::usage::Tally;
+use crate::{Counts, ObjectName, SourceError, Usage};
+
+/// A place to read objects from. Making one touches no network. Clones share their rate limit,
+/// their totals and their idle HTTP connections.
+#[derive(Clone, Debug)]
+pub struct Source {
+    backend: Backend,
+    shared: Arc<Shared>,
+}
+
+#[derive(Clone, Debug)]
+enum Backend {
+    Native(Arc<Native>),
+}
+
+/// What every object of one source has in common.
+#[derive(Debug)]
+struct Shared {
+    /// How messages name the source.
+    label: String,
+    timeout: Duration,
+    max_bytes: Option<u64>,
+    limiter: Option<RateLimiter>,
+    total: Tally,
+}
+
+impl Source {
+    /// The source server at `host:port` that holds `server_key`, read as the holder of `key`.
+    pub fn native(
+        address: &str,
+        server_key: PublicKey,
+        key: &SecretKey,
+        options: &SourceOptions,
+    ) -> Self {
+        let backend = Backend::Native(Arc::new(Native::new(address, server_key, key)));
+        Self::new(backend, format!("source {address}"), options)
+    }
+
+    fn new(backend: Backend, label: String, options: &SourceOptions) -> Self {
+        /// Longer could overflow a clock.
+        const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 60 * 60);
+        let shared = Shared {
+            label,
+            timeout: options.timeout.min(LONGEST),
+            max_bytes: options.max_bytes,
+            limiter: options.rate.map(RateLimiter::new),
+            total: Tally::default(),
+        };
+        Self { backend, shared: Arc::new(shared) }
+    }
+
+    /// Opens the object `name`, or the source's only object, and pins its version.
+    ///
+    /// A source that is not up yet is tried until the timeout. Dropping the future gives up.
+    pub async fn open(&self, name: Option<&ObjectName>) -> Result<Reader, SourceError> {
+        let meter = Arc::new(Meter::new(self.shared.clone()));
+        let opened = match &self.backend {
+            Backend::Native(native) => native.clone().open(name.cloned(), meter).await,
+        };
+        opened.map_err(|error| error.at(&self.shared.label))
+    }
+
+    /// What all its readers have paid so far.
+    pub fn usage(&self) -> Usage {
+        self.shared.total.get()
+    }
+
+    /// What a source server has counted since it started, for one object or for all. It tells only
+    /// the holder of the operator's key.
+    pub async fn counts(&self, object: Option<&ObjectName>) -> Result<Counts, SourceError> {
+        let counts = match &self.backend {
+            Backend::Native(native) => native.counts(object, &self.shared).await,
+        };
+        counts.map_err(|error| error.at(&self.shared.label))
+    }
+}
+
+impl std::fmt::Display for Source {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(&self.shared.label)
+    }
+}

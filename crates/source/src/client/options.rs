@@ -1,0 +1,44 @@
+//! How to read a source.
+
+use std::num::{NonZeroU64, NonZeroUsize};
+use std::path::PathBuf;
+use std::time::Duration;
+
+/// The settings of a [`Source`](crate::Source). Start from the default and set fields.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct SourceOptions {
+    /// How long the source may go without progress before that is an error. 30 seconds by default.
+    pub timeout: Duration,
+    /// The most bytes a second, over all objects.
+    pub rate: Option<NonZeroU64>,
+    /// The most bytes that one opened object may cost.
+    pub max_bytes: Option<u64>,
+    /// HTTP only: how many ranges of one object are fetched at once. 1 by default.
+    pub connections: NonZeroUsize,
+    /// HTTP only: a PEM file of certificate authorities, trusted besides the system's.
+    pub ca_file: Option<PathBuf>,
+    /// HTTP only: whether to obey `HTTP_PROXY`, `HTTPS_PROXY`, `ALL_PROXY` and `NO_PROXY`. On by
+    /// default.
+    pub use_proxy_variables: bool,
+    /// HTTP only: if the origin ignores `Range`, read the whole object once rather than fail.
+    pub allow_whole_read: bool,
+    /// HTTP only: where a whole read is kept, in a file with no name. By default, the system's
+    /// directory for temporary files.
+    pub spool_dir: Option<PathBuf>,
+}
+
+impl Default for SourceOptions {
+    fn default() -> Self {
+        Self {
+            timeout: Duration::from_secs(30),
+            rate: None,
+            max_bytes: None,
+            connections: NonZeroUsize::MIN,
+            ca_file: None,
+            use_proxy_variables: true,
+            allow_whole_read: false,
+            spool_dir: None,
+        }
+    }
+}

@@ -1,0 +1,211 @@
+//! The caller's side of an open object.
+
+use std::collections::BTreeSet;
+use std::convert::Infallible;
+use std::mem;
+use std::sync::Arc;
+
+use bucketline_protocol::BitRange;
+use bytes::Bytes;
+use tokio::sync::mpsc::{self, Receiver, UnboundedSender};
+use tokio_util::task::AbortOnDropHandle;
+use tracing::Instrument;
+
+use super::Meter;
+use super::work::{Probes, Ranges, Reads, Sink, Work, bytes_holding};
+use crate::{SourceError, Usage};
+
+/// Parts that may wait for [`Reader::next`]: 2 MiB at most, and enough to ride out a busy caller.
+const WAITING_PARTS: usize = 8;
+
+/// What opening an object found.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ObjectInfo {
+    /// Its length.
+    pub bits: u64,
+    /// The least that can be read and paid for: 1 from a source server, 8 over HTTP.
+    pub unit_bits: u64,
+    /// Changes when the content does, and is the same for every peer. At most 128 bytes of
+    /// printable ASCII.
+    pub version: String,
+}
+
+/// Something that was asked for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Delivery {
+    /// A part of one [`Reader::read`]: never empty, never of two reads, and at most 256 KiB.
+    Data {
+        /// Which bits these are.
+        range: BitRange,
+        /// The bytes that cover them, with the bits outside the range cleared.
+        body: Bytes,
+    },
+    /// The whole answer to one [`Reader::probe`].
+    Bits {
+        /// The offsets, as they were given.
+        bits: Vec<u64>,
+        /// The value at each.
+        values: Vec<bool>,
+    },
+}
+
+/// One version of one object. Dropping it ends its work and closes its connections.
+///
+/// [`read`](Self::read) and [`probe`](Self::probe) only take note. The work starts when
+/// [`next`](Self::next) is polled, so that all that was asked together travels together, and pauses
+/// while nobody calls that.
+#[derive(Debug)]
+pub struct Reader {
+    info: ObjectInfo,
+    meter: Arc<Meter>,
+    noted_reads: Ranges,
+    noted_probes: Vec<Vec<u64>>,
+    /// Where reads end, so that what was merged can be parted again. Emptied when nothing is owed.
+    ends: BTreeSet<u64>,
+    owed_bits: u128,
+    /// What is left of a part that covers several reads: its range, its bytes, and the next bit.
+    leftover: Option<(BitRange, Bytes, u64)>,
+    reads: UnboundedSender<Ranges>,
+    probes: UnboundedSender<Vec<Vec<u64>>>,
+    parts: Receiver<(BitRange, Bytes)>,
+    answers: Receiver<Delivery>,
+    task: AbortOnDropHandle<Result<Infallible, SourceError>>,
+    failure: Option<SourceError>,
+}
+
+impl Reader {
+    pub(super) fn spawn<F>(info: ObjectInfo, meter: Arc<Meter>, run: impl FnOnce(Work) -> F) -> Self
+    where
+        F: Future<Output = Result<Infallible, SourceError>> + Send + 'static,
+    {
+        let (reads, incoming_reads) = mpsc::unbounded_channel();
+        let (probes, incoming_probes) = mpsc::unbounded_channel();
+        let (part_sender, parts) = mpsc::channel(WAITING_PARTS);
+        let (answer_sender, answers) = mpsc::channel(WAITING_PARTS);
+        let work = Work {
+            reads: Reads { incoming: incoming_reads, waiting: Ranges::default() },
+            sink: Sink { parts: part_sender, meter: meter.clone() },
+            probes: Probes { incoming: incoming_probes, answers: answer_sender },
+        };
+        Self {
+            info,
+            meter,
+            noted_reads: Ranges::default(),
+            noted_probes: Vec::new(),
+            ends: BTreeSet::new(),
+            owed_bits: 0,
+            leftover: None,
+            reads,
+            probes,
+            parts,
+            answers,
+            task: AbortOnDropHandle::new(tokio::spawn(run(work).in_current_span())),
+            failure: None,
+        }
+    }
+
+    /// The object's length and version.
+    pub fn info(&self) -> &ObjectInfo {
+        &self.info
+    }
+
+    /// What this reader has paid so far, opening included.
+    pub fn usage(&self) -> Usage {
+        self.meter.usage()
+    }
+
+    /// Asks for `range`; an empty one is ignored. Each of its bits is delivered once.
+    ///
+    /// Data comes in the order asked, except that with several HTTP connections it is only
+    /// requested in that order.
+    pub fn read(&mut self, range: BitRange) {
+        if range.fits(self.info.bits) {
+            self.noted_reads.push(range);
+            self.ends.insert(range.end);
+            self.owed_bits += u128::from(range.len());
+        } else if !range.is_empty() {
+            self.fail(SourceError::out_of_range(format_args!("bits {range:?}"), self.info.bits));
+        }
+    }
+
+    /// Asks for single bits, ahead of any ranges. Probes are answered in the order asked.
+    pub fn probe(&mut self, bits: impl Into<Vec<u64>>) {
+        let bits = bits.into();
+        match bits.iter().find(|&&bit| bit >= self.info.bits) {
+            None => self.noted_probes.push(bits),
+            Some(bit) => {
+                self.fail(SourceError::out_of_range(format_args!("bit {bit}"), self.info.bits));
+            }
+        }
+    }
+
+    /// The next thing to arrive. Cancel safe. With nothing owed, it waits for ever.
+    ///
+    /// An error is final: every later call returns it again.
+    pub async fn next(&mut self) -> Result<Delivery, SourceError> {
+        if let Err(error) = self.submit() {
+            self.fail(error);
+        }
+        loop {
+            if let Some(error) = &self.failure {
+                return Err(error.clone());
+            }
+            if let Some(data) = self.next_leftover() {
+                return Ok(data);
+            }
+            tokio::select! {
+                biased;
+                Some(answer) = self.answers.recv() => return Ok(answer),
+                Some((range, body)) = self.parts.recv() => {
+                    self.leftover = Some((range, body, range.start));
+                }
+                else => match (&mut self.task).await {
+                    Ok(Err(error)) => self.fail(error),
+                    Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+                    // The runtime is shutting down, and will drop the caller too.
+                    Err(_) => std::future::pending().await,
+                },
+            }
+        }
+    }
+
+    /// Passes on what has been noted, if the cap allows all of it.
+    fn submit(&mut self) -> Result<(), SourceError> {
+        let (reads, probes) = (mem::take(&mut self.noted_reads), mem::take(&mut self.noted_probes));
+        if self.failure.is_some() || (reads.0.is_empty() && probes.is_empty()) {
+            return Ok(());
+        }
+        let by_bit = self.info.unit_bits == 1;
+        let cost = |range: &BitRange| if by_bit { range.len() } else { 8 * range.byte_len() };
+        let probed = probes.concat();
+        let probe_cost = if by_bit { probed.len() } else { 8 * bytes_holding(&probed).len() };
+        self.meter.commit(reads.0.iter().map(cost).fold(probe_cost as u64, u64::saturating_add))?;
+        // If the task has ended, `next` goes on to report why.
+        if !probes.is_empty() {
+            let _ = self.probes.send(probes);
+        }
+        if !reads.0.is_empty() {
+            let _ = self.reads.send(reads);
+        }
+        Ok(())
+    }
+
+    fn next_leftover(&mut self) -> Option<Delivery> {
+        let (whole, covering, start) = self.leftover.take()?;
+        let end = self.ends.range(start + 1..whole.end).next().copied().unwrap_or(whole.end);
+        let range = BitRange::new(start, end);
+        let body = whole.slice(&covering, range);
+        self.leftover = (end < whole.end).then_some((whole, covering, end));
+        self.owed_bits -= u128::from(range.len());
+        if self.owed_bits == 0 {
+            self.ends.clear();
+        }
+        Some(Delivery::Data { range, body })
+    }
+
+    fn fail(&mut self, error: SourceError) {
+        self.task.abort();
+        self.failure.get_or_insert_with(|| error.at(&self.meter.source.label));
+    }
+}

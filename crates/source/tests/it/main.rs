@@ -1,0 +1,4 @@
+//! The clients against real servers on loopback.
+
+mod native;
+mod support;
