@@ -1,0 +1,137 @@
+//! Taking everything from peers that have finished, at no cost to the source.
+//!
+//! "Complete" is only a claim, so each piece still needs one report more than there may be liars.
+//! Pieces are handed out in batches to whichever helpers are least behind. A helper that falls
+//! silent is struck off, and with too few left the download falls back on its protocol.
+
+use std::{ops::Range, time::Duration};
+
+use super::{Context, TimerId};
+use crate::{PeerId, message::Form, pieces::Collector};
+
+/// Four batches of 2 MiB keep a helper busy across a 50 ms round trip at 160 MiB/s.
+const BATCH_BITS: u64 = (2 << 20) * 8;
+const BATCHES_PER_HELPER: usize = 4;
+/// A helper with work in hand must report on this much in each period of patience.
+const LEAST_BITS: u64 = (256 << 10) * 8;
+
+struct Batch {
+    pieces: Range<u64>,
+    asked: Vec<PeerId>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Record {
+    struck_off: bool,
+    /// What it had reported at the last check, if it had work in hand then.
+    reported_bits: Option<u64>,
+}
+
+pub(super) struct CatchUp {
+    pub(super) collector: Collector,
+    batches: Vec<Batch>,
+    /// The first piece that is in no batch yet.
+    next: u64,
+    records: Vec<Record>,
+    check: TimerId,
+    /// Whether peers that have not told their status have had their time to do so.
+    checked: bool,
+}
+
+impl CatchUp {
+    pub(super) fn start(cx: &mut Context) -> Self {
+        Self {
+            collector: Collector::new(cx),
+            batches: Vec::new(),
+            next: 0,
+            records: vec![Record::default(); cx.settings().peers()],
+            check: cx.set_timer(cx.params().patience.after(Duration::ZERO)),
+            checked: false,
+        }
+    }
+
+    pub(super) fn on_timer(&mut self, cx: &mut Context, id: TimerId) {
+        if id != self.check {
+            return;
+        }
+        for peer in cx.params().others() {
+            let (busy, now) = (self.collector.is_owed_by(peer), self.collector.reported_bits(peer));
+            let record = &mut self.records[peer.index()];
+            record.struck_off |=
+                busy && record.reported_bits.is_some_and(|before| now - before < LEAST_BITS);
+            record.reported_bits = busy.then_some(now);
+        }
+        self.check = cx.set_timer(cx.params().patience.after(Duration::ZERO));
+        self.checked = true;
+    }
+
+    /// Hands out work, and says whether there is any point in going on.
+    pub(super) fn advance(&mut self, cx: &mut Context) -> bool {
+        self.collector.resolve(cx);
+        if cx.is_complete() || cx.has_failed() {
+            return false;
+        }
+        let helpers: Vec<_> = cx.params().others().filter(|&peer| self.helps(cx, peer)).collect();
+        let needed = self.collector.reports_needed(cx);
+        if helpers.len() < needed {
+            let hope = cx.params().others().any(|peer| !cx.link(peer).is_resolved());
+            return !self.collector.has_open() || (hope && !self.checked);
+        }
+        let mut batches = std::mem::take(&mut self.batches);
+        batches.retain(|batch| self.collector.open().overlaps(batch.pieces.clone()));
+        let owes = |batch: &Batch, peer| self.collector.owes(peer, None, batch.pieces.clone());
+        let load = |peer| batches.iter().filter(|batch| owes(batch, peer)).count();
+        let mut loads: Vec<_> = helpers.iter().map(|&peer| (load(peer), peer)).collect();
+        for batch in &mut batches {
+            self.staff(cx, batch, &mut loads);
+        }
+        while loads.iter().filter(|(load, _)| *load < BATCHES_PER_HELPER).count() >= needed {
+            let Some(mut batch) = self.next_batch(cx) else { break };
+            self.staff(cx, &mut batch, &mut loads);
+            batches.push(batch);
+        }
+        self.batches = batches;
+        self.collector.flush(cx);
+        true
+    }
+
+    fn helps(&self, cx: &Context, peer: PeerId) -> bool {
+        let trusted = !cx.is_convicted(peer) && !self.records[peer.index()].struck_off;
+        trusted && cx.session(peer).is_some() && cx.claims_complete(peer)
+    }
+
+    fn next_batch(&mut self, cx: &Context) -> Option<Batch> {
+        let pieces = self.collector.pieces();
+        let start = self.collector.open().first_within(self.next..pieces.count())?.start;
+        let share = pieces.count() / cx.settings().peers() as u64;
+        let length = (BATCH_BITS / pieces.longest_bits()).clamp(1, share);
+        self.next = pieces.count().min(start + length);
+        Some(Batch { pieces: start..self.next, asked: Vec::new() })
+    }
+
+    /// Brings a batch up to strength from the least loaded helpers.
+    fn staff(&mut self, cx: &mut Context, batch: &mut Batch, loads: &mut [(usize, PeerId)]) {
+        batch.asked.retain(|&peer| self.helps(cx, peer));
+        loads.sort_unstable();
+        let missing = self.collector.reports_needed(cx).saturating_sub(batch.asked.len());
+        let mut recruits: Vec<_> = loads
+            .iter_mut()
+            .filter(|(_, peer)| !batch.asked.contains(peer))
+            .take(missing)
+            .collect();
+        // Take turns at sending the body, which is the heavy part.
+        let turn = batch.pieces.start / (batch.pieces.end - batch.pieces.start);
+        let turn = turn as usize % recruits.len().max(1);
+        recruits.rotate_left(turn);
+        for (load, peer) in recruits {
+            let form = if batch.asked.is_empty() { Form::Body } else { Form::Digest };
+            self.collector.ask(cx, *peer, form, batch.pieces.clone());
+            batch.asked.push(*peer);
+            *load += 1;
+        }
+        let pieces = || batch.pieces.clone();
+        if !batch.asked.iter().any(|&peer| self.collector.owes(peer, Some(Form::Body), pieces())) {
+            self.collector.fetch_unmatched(cx, pieces(), |peer| batch.asked.contains(&peer));
+        }
+    }
+}

@@ -1,0 +1,322 @@
+//! Settling pieces from what peers report.
+//!
+//! One report more than there may be liars includes an honest one. If they all agree, that is the
+//! piece. If not, a *probe* asks the source for a bit on which two differ, and whoever had it wrong
+//! is convicted. A convict counts as one report on every piece from then on, since it has used up
+//! one of the liars; so a download makes at most as many probes as there may be liars.
+//!
+//! A piece is *open* while it needs more reports: it is not settled, not being read from the
+//! source, and not waiting for a probe. A piece that has closed never opens again.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    mem,
+    ops::Range,
+};
+
+use bytes::Bytes;
+
+use super::{Pieces, requests::Requests, tally::Tally};
+use crate::{
+    BitRange, Conviction, Offence, PeerId,
+    download::{Context, ProbeId, Violation},
+    message::{self, Digest, Form, Message},
+    runs::Runs,
+};
+
+struct Probe {
+    id: ProbeId,
+    bit: u64,
+    /// What each peer said of the bit. Noted now, since the piece may settle before the answer.
+    votes: Vec<(PeerId, bool)>,
+}
+
+pub(crate) struct Collector {
+    pieces: Pieces,
+    open: Runs,
+    requests: Vec<Requests>,
+    reported_bits: Vec<u64>,
+    /// Only for unsettled pieces that have a vote.
+    tallies: BTreeMap<u64, Tally>,
+    /// Pieces with enough reports, which disagree.
+    disputed: BTreeSet<u64>,
+    probe: Option<Probe>,
+    /// How many convicts there were when every tally was last judged.
+    convicts: usize,
+}
+
+impl Collector {
+    pub(crate) fn new(cx: &Context) -> Self {
+        let (pieces, peers) = (Pieces::new(cx.params()), cx.settings().peers());
+        let unknown = cx.known().gaps(cx.params().whole());
+        let mut open: Runs = unknown.into_iter().map(|gap| pieces.touching(gap.into())).collect();
+        if cx.params().units() < pieces.count() {
+            let empty = (0..pieces.count()).filter(|&piece| pieces.range(piece).is_empty());
+            empty.for_each(|piece| open.remove(piece..piece + 1));
+        }
+        Self {
+            pieces,
+            open,
+            requests: vec![Requests::default(); peers],
+            reported_bits: vec![0; peers],
+            tallies: BTreeMap::new(),
+            disputed: BTreeSet::new(),
+            probe: None,
+            convicts: 0,
+        }
+    }
+
+    pub(crate) fn pieces(&self) -> Pieces {
+        self.pieces
+    }
+
+    pub(crate) fn open(&self) -> &Runs {
+        &self.open
+    }
+
+    pub(crate) fn has_open(&self) -> bool {
+        !self.open.is_empty()
+    }
+
+    /// How many peers that are not convicted must report a piece.
+    pub(crate) fn reports_needed(&self, cx: &Context) -> usize {
+        (cx.settings().max_liars() + 1).saturating_sub(cx.convicts())
+    }
+
+    /// How much `peer` has reported on, in answer to requests.
+    pub(crate) fn reported_bits(&self, peer: PeerId) -> u64 {
+        self.reported_bits[peer.index()]
+    }
+
+    /// Whether `peer` owes an answer on an open piece.
+    pub(crate) fn is_owed_by(&mut self, peer: PeerId) -> bool {
+        self.requests[peer.index()].is_owed(&self.open)
+    }
+
+    /// Whether `peer` owes an answer on an open one of `pieces`, in `form` or else in any.
+    pub(crate) fn owes(&self, peer: PeerId, form: Option<Form>, pieces: Range<u64>) -> bool {
+        let mut forms = Form::ALL.into_iter().filter(|&each| form.is_none_or(|form| form == each));
+        forms.any(|form| self.requests[peer.index()].owes(&self.open, form, pieces.clone()))
+    }
+
+    /// Reads the open ones of `pieces` from the source, which closes them.
+    pub(crate) fn read(&mut self, cx: &mut Context, pieces: Range<u64>) {
+        for run in self.open.within(pieces) {
+            cx.read(self.pieces.span(run.clone()));
+            self.open.remove(run);
+        }
+    }
+
+    /// Asks `peer` for the open ones of `pieces`, unless it has already said as much.
+    pub(crate) fn ask(&mut self, cx: &Context, peer: PeerId, form: Form, pieces: Range<u64>) {
+        if cx.is_convicted(peer) {
+            return;
+        }
+        let form = if cx.settings().max_liars() == 0 { Form::Body } else { form };
+        for run in self.open.within(pieces) {
+            let mut start = run.start;
+            for (&piece, tally) in self.tallies.range(run.clone()) {
+                let claim = tally.claim_of(peer);
+                if claim.is_some_and(|claim| form == Form::Digest || claim.body.is_some()) {
+                    self.requests[peer.index()].add(form, start..piece);
+                    start = piece + 1;
+                }
+            }
+            self.requests[peer.index()].add(form, start..run.end);
+        }
+    }
+
+    /// For each digest without a body among the open `pieces`, asks one `eligible` peer that vouched
+    /// for it to send the body. Says whether there was any.
+    pub(crate) fn fetch_unmatched(
+        &mut self,
+        cx: &Context,
+        pieces: Range<u64>,
+        eligible: impl Fn(PeerId) -> bool,
+    ) -> bool {
+        let mut asked = false;
+        for (&piece, tally) in self.tallies.range(pieces).filter(|(p, _)| self.open.contains(**p)) {
+            for claim in tally.unmatched() {
+                if let Some(voter) = claim.voters(cx).find(|&voter| eligible(voter)) {
+                    self.requests[voter.index()].add(Form::Body, piece..piece + 1);
+                    asked = true;
+                }
+            }
+        }
+        asked
+    }
+
+    /// Withdraws every request, keeping the reports.
+    pub(crate) fn forgive(&mut self) {
+        self.requests.iter_mut().for_each(Requests::forgive);
+    }
+
+    /// Gives up the reports too.
+    pub(crate) fn abandon(self, cx: &mut Context) {
+        self.tallies.into_values().for_each(|tally| tally.release(cx));
+    }
+
+    /// Sends the requests that the windows have room for.
+    pub(crate) fn flush(&mut self, cx: &mut Context) {
+        let window = self.pieces.window();
+        for peer in cx.params().others() {
+            if !cx.is_convicted(peer) {
+                self.requests[peer.index()].flush(cx, peer, &self.open, window);
+            }
+        }
+    }
+
+    /// Takes an answer. What was not asked for, or has been answered before, is ignored.
+    pub(crate) fn on_message(
+        &mut self,
+        cx: &mut Context,
+        from: PeerId,
+        message: Message,
+        body: &Bytes,
+    ) -> Result<(), Violation> {
+        match message {
+            Message::Data { label: Message::ANSWER, range } => self.on_data(cx, from, range, body),
+            Message::Digests(digests) => digests
+                .into_iter()
+                .try_for_each(|(piece, digest)| self.on_digest(cx, from, piece, digest)),
+            _ => Err(Violation::foreign()),
+        }
+    }
+
+    fn on_data(
+        &mut self,
+        cx: &mut Context,
+        from: PeerId,
+        range: BitRange,
+        body: &Bytes,
+    ) -> Result<(), Violation> {
+        let pieces = self.pieces.touching(range);
+        if self.pieces.span(pieces.clone()) != range {
+            return Err(Violation::new("an answer that is not whole pieces"));
+        }
+        for run in self.requests[from.index()].answered(Form::Body, pieces) {
+            let span = self.pieces.span(run.clone());
+            self.reported_bits[from.index()] += span.len();
+            if body.len() as u64 != range.byte_len() {
+                cx.convict(Conviction {
+                    peer: from,
+                    offence: Offence::WrongLength,
+                    bit: span.start,
+                });
+            } else if cx.settings().max_liars() == 0 {
+                cx.learn(span, &range.slice(body, span));
+                self.open.remove(run);
+            } else {
+                for piece in run {
+                    let body = range.slice(body, self.pieces.range(piece));
+                    self.on_report(cx, from, piece, Report::Body(body));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn on_digest(
+        &mut self,
+        cx: &mut Context,
+        from: PeerId,
+        piece: u64,
+        digest: Digest,
+    ) -> Result<(), Violation> {
+        if piece >= self.pieces.count() {
+            return Err(Violation::new(format_args!("a digest of piece {piece}")));
+        }
+        if !self.requests[from.index()].answered(Form::Digest, piece..piece + 1).is_empty() {
+            self.reported_bits[from.index()] += self.pieces.range(piece).len();
+            self.on_report(cx, from, piece, Report::Digest(digest));
+        }
+        Ok(())
+    }
+
+    fn on_report(&mut self, cx: &mut Context, from: PeerId, piece: u64, report: Report) {
+        let range = self.pieces.range(piece);
+        if cx.is_convicted(from) || cx.knows(range) {
+            return;
+        }
+        let (digest, body) = match report {
+            Report::Digest(digest) => (digest, None),
+            Report::Body(body) => (message::digest(&body), Some(body)),
+        };
+        let Some(claim) = self.tallies.entry(piece).or_default().vote(from, digest) else {
+            let offence = Offence::ContradictsDigest;
+            return cx.convict(Conviction { peer: from, offence, bit: range.start });
+        };
+        if claim.body.is_none() {
+            claim.body = body.map(|body| cx.hold(range, body));
+        }
+        cx.note_progress();
+        self.judge(cx, piece);
+    }
+
+    pub(crate) fn on_learned(&mut self, cx: &mut Context, range: BitRange) {
+        let settled = self.pieces.completed_by(cx.known(), range);
+        for (piece, tally) in self.tallies.extract_if(settled.clone(), |_, _| true) {
+            self.disputed.remove(&piece);
+            tally.release(cx);
+        }
+        self.open.remove(settled);
+    }
+
+    pub(crate) fn on_probe(&mut self, cx: &mut Context, id: ProbeId, values: &[bool]) {
+        let Some(Probe { bit, votes, .. }) = self.probe.take_if(|probe| probe.id == id) else {
+            return;
+        };
+        // The output may be in use by now, so it is too late to fail.
+        if !cx.is_complete() {
+            for (peer, _) in votes.into_iter().filter(|&(_, value)| value != values[0]) {
+                cx.convict(Conviction { peer, offence: Offence::WrongBit, bit });
+            }
+        }
+    }
+
+    /// Draws the consequences of new convictions, and starts the next probe.
+    pub(crate) fn resolve(&mut self, cx: &mut Context) {
+        if mem::replace(&mut self.convicts, cx.convicts()) != cx.convicts() {
+            let pieces: Vec<_> = self.tallies.keys().copied().collect();
+            pieces.into_iter().for_each(|piece| self.judge(cx, piece));
+        }
+        if let (None, Some(piece), false) = (&self.probe, self.disputed.first(), cx.has_failed()) {
+            self.probe = Some(probe(cx, &self.tallies[piece]));
+        }
+    }
+
+    fn judge(&mut self, cx: &mut Context, piece: u64) {
+        let tally = &self.tallies[&piece];
+        if cx.has_failed() || tally.reports(cx) < self.reports_needed(cx) {
+            return;
+        }
+        self.open.remove(piece..piece + 1);
+        if tally.candidates(cx).nth(1).is_some() {
+            self.disputed.insert(piece);
+        } else if let Some(tally) = self.tallies.remove(&piece) {
+            self.disputed.remove(&piece);
+            tally.accept(cx);
+        }
+    }
+}
+
+enum Report {
+    Body(Bytes),
+    Digest(Digest),
+}
+
+/// Asks the source for a bit that tells the candidates of a disputed piece apart.
+fn probe(cx: &mut Context, tally: &Tally) -> Probe {
+    let candidates: Vec<_> = tally.candidates(cx).collect();
+    let (one, other) = (candidates[0].1, candidates[1].1);
+    let range = one.range;
+    // The bodies have different digests, so they differ unless the store has failed.
+    let bit = range.first_difference(&cx.held_body(one), &cx.held_body(other));
+    let bit = bit.unwrap_or(range.start);
+    let mut votes = Vec::new();
+    for (claim, held) in candidates {
+        let value = range.bit(&cx.held_body(held), bit);
+        votes.extend(claim.voters(cx).map(|voter| (voter, value)));
+    }
+    Probe { id: cx.probe(vec![bit]), bit, votes }
+}
