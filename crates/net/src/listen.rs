@@ -76,6 +76,8 @@ pub struct Listener<T> {
     limits: ListenLimits,
     handshakes: JoinSet<Result<(Service, Connection), NetError>>,
     strangers: HashMap<Id, Stranger>,
+    /// Whether any handshake is under way.
+    busy: Arc<AtomicBool>,
     paused_until: Option<Instant>,
     warned: Option<Instant>,
     refusals: HashSet<(IpAddr, String)>,
@@ -130,6 +132,7 @@ impl<T: Clone> Listener<T> {
             limits: ListenLimits::default(),
             handshakes: JoinSet::new(),
             strangers: HashMap::new(),
+            busy: Arc::default(),
             paused_until: None,
             warned: None,
             refusals: HashSet::new(),
@@ -150,6 +153,7 @@ impl<T: Clone> Listener<T> {
     /// The next authenticated connection. Failures are logged and skipped. Cancel safe.
     pub async fn accept(&mut self) -> Accepted<T> {
         loop {
+            self.busy.store(!self.strangers.is_empty(), Relaxed);
             if self.is_full() && self.displaceable().is_none() {
                 self.paused_until.get_or_insert_with(|| Instant::now() + RETRY);
             }
@@ -183,6 +187,11 @@ impl<T: Clone> Listener<T> {
                 },
             }
         }
+    }
+
+    /// A flag that is set while a handshake is under way.
+    pub(crate) fn busy(&self) -> Arc<AtomicBool> {
+        self.busy.clone()
     }
 
     fn is_full(&self) -> bool {

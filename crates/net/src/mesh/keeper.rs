@@ -1,7 +1,7 @@
 //! Keeps one link to one peer.
 //!
-//! The peer with the higher id dials at once. The lower one dials too, but only after links have
-//! stopped coming up for a moment, so a pair usually shakes hands once. Whoever dialed, the higher
+//! The peer with the higher id dials at once. The lower one dials too, but only after a
+//! [`standby`](super::standby), so a pair usually shakes hands once. Whoever dialed, the higher
 //! then sends `Hello` and the lower decides: `Duplicate` if it has a link from the same attempt,
 //! otherwise `Welcome`, which replaces any older link. With one judge, crossed dials cannot leave
 //! the two ends on different connections, and no link that is in use is dropped for a twin.
@@ -12,7 +12,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tracing::{debug, warn};
 
 use super::link::{LinkError, Remote, decode};
@@ -30,9 +30,6 @@ const MAX_BACKOFF: Duration = Duration::from_secs(2);
 
 /// The most that a run of short-lived links delays the next dial.
 const MAX_FLAP_BACKOFF: Duration = Duration::from_millis(64);
-
-/// The longest that other links' progress may hold back the lower id's dial.
-const MAX_STANDBY: Duration = Duration::from_secs(2);
 
 /// For the greeting after TLS. As long as a dial's own, and for the same reason.
 const GREETING_DEADLINE: Duration = Duration::from_secs(20);
@@ -104,6 +101,7 @@ impl<'a> Keeper<'a> {
                 () = self.remote.shared.closing.cancelled() => break,
                 why = finish(&mut self.link) => self.lose(&why),
                 Some((connection, origin)) = arrivals.recv() => {
+                    self.remote.shared.standby.note_progress();
                     let greeting = greet(self.remote, connection, self.hello(), Some(origin));
                     self.incoming = Some(greeting.boxed());
                 }
@@ -143,13 +141,7 @@ impl<'a> Keeper<'a> {
                 sleep(pause).await;
             }
             if judge {
-                let start = Instant::now();
-                let due = || {
-                    (start.max(*lock(&shared.last_link)) + shared.standby).min(start + MAX_STANDBY)
-                };
-                while Instant::now() < due() {
-                    sleep_until(due()).await;
-                }
+                shared.standby.wait().await;
             }
             let dialed = shared.dialer.dial(&member.address, member.key).await;
             let connection = dialed.map_err(|why| Failure { why: why.into(), greeted: false })?;
@@ -180,7 +172,7 @@ impl<'a> Keeper<'a> {
         let (id, shared) = (self.remote.id, &self.remote.shared);
         debug!("the link to peer {id} is up");
         (self.dial, self.warned_of_dial, self.linked_at) = (None, false, Instant::now());
-        *lock(&shared.last_link) = self.linked_at;
+        shared.standby.note_progress();
         lock(&shared.registry).link_up(id, outbox.clone(), origin);
         self.link = Some(self.remote.run(reader, writer, outbox).boxed());
     }

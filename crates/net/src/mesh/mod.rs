@@ -10,6 +10,7 @@ mod keeper;
 mod link;
 mod outbox;
 mod registry;
+mod standby;
 mod status;
 mod wire;
 mod writer;
@@ -21,7 +22,7 @@ use std::{fmt, io};
 
 use bucketline_protocol::PeerId;
 use tokio::sync::{Semaphore, mpsc};
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 use tracing::{Instrument, debug};
@@ -34,6 +35,7 @@ pub use wire::{FRAME_HEADER_BYTES, MAX_CHANNELS};
 use self::keeper::{Arrival, Keeper};
 use self::link::{ALLOWANCE_BYTES, LinkError, Remote};
 use self::registry::Registry;
+use self::standby::Standby;
 use crate::{Accepted, Connection, Dialer, Listener, PublicKey, RateLimiter, SecretKey, Service};
 
 /// The largest `max_frame`: 1 MiB of data and a message's own header. Each link may hold one such
@@ -123,9 +125,7 @@ struct Shared {
     max_frame: usize,
     upload: Option<Arc<RateLimiter>>,
     heartbeat: Duration,
-    /// How long no link must have come up before we dial a peer that should dial us.
-    standby: Duration,
-    last_link: Mutex<Instant>,
+    standby: Standby,
     registry: Mutex<Registry>,
     closing: CancellationToken,
 }
@@ -136,18 +136,6 @@ impl Mesh {
         config.check().map_err(|why| io::Error::new(io::ErrorKind::InvalidInput, why))?;
         let MeshConfig { id, key, members, listener, max_frame, upload, operator, heartbeat } =
             config;
-        let shared = Arc::new(Shared {
-            id,
-            dialer: Dialer::new(&key, Service::Mesh),
-            max_frame,
-            upload,
-            heartbeat,
-            // Larger clusters take longer to start.
-            standby: Duration::from_millis(30 + 3 * members.len() as u64),
-            last_link: Mutex::new(Instant::now()),
-            registry: Mutex::default(),
-            closing: CancellationToken::new(),
-        });
         let others: Vec<_> =
             PeerId::all(members.len()).zip(members).filter(|(peer, _)| *peer != id).collect();
         let known = others.iter().map(|(peer, member)| (member.key, Some(*peer)));
@@ -155,6 +143,17 @@ impl Mesh {
         let services = [Service::Mesh, Service::Control];
         let may_use = |who: &Option<PeerId>, service| who.is_some() == (service == Service::Mesh);
         let listener = Listener::restricted(listener, &key, known, &services, may_use)?;
+        let shared = Arc::new(Shared {
+            id,
+            dialer: Dialer::new(&key, Service::Mesh),
+            max_frame,
+            upload,
+            heartbeat,
+            standby: Standby::new(others.len() + 1, listener.busy()),
+            registry: Mutex::default(),
+            closing: CancellationToken::new(),
+        });
+        keep_freed_memory();
 
         let stop = CancellationToken::new();
         let _stop_on_drop = Arc::new(stop.clone().drop_guard());
@@ -238,6 +237,13 @@ async fn admit(
             debug!("closed a {service} connection from {address}: too many are waiting");
         }
     }
+}
+
+/// glibc hands the top of its heap back to the kernel once twice the largest block ever freed lies
+/// unused there. With frames as the largest, every few would be faulted in anew, so free a larger
+/// one. Its pages are never touched.
+fn keep_freed_memory() {
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(4 << 20)));
 }
 
 /// Locks even after a panic elsewhere, because drops take these locks while unwinding.

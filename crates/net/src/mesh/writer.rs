@@ -2,7 +2,7 @@
 //!
 //! It gathers a batch, writes it, and only then asks for more, so a short frame waits behind one
 //! batch at most. Under an upload limit a bulk frame is built aside and held until it is paid for;
-//! short frames and heartbeats are charged too, but pass it, so a low limit cannot kill a link.
+//! short frames are charged too but pass it, as do heartbeats, so a low limit cannot kill a link.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -10,7 +10,7 @@ use std::{io, mem};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, OptionFuture};
 use tokio::time::sleep;
 
 use super::link::{LinkError, Remote};
@@ -77,7 +77,7 @@ impl<'a> Writer<'a> {
             let pause = if idle { shared.heartbeat } else { IDLE.min(shared.heartbeat) };
             tokio::select! {
                 biased;
-                Some(()) = async { Some((&mut self.held.as_mut()?.paid).await) } => {
+                Some(()) = OptionFuture::from(self.held.as_mut().map(|held| &mut held.paid)) => {
                     self.release().map_err(LinkError::Unsendable)?;
                 }
                 () = self.outbox.filled.notified() => {}
