@@ -4,7 +4,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{
     common::{logging::LogArgs, output},
-    init, keygen, oracle,
+    init, keygen, oracle, run,
 };
 
 const EXAMPLES: &str = "\
@@ -29,6 +29,7 @@ struct Cli {
 #[derive(Debug, Subcommand)]
 #[allow(clippy::large_enum_variant, reason = "there is one value in a process")]
 enum Command {
+    Run(run::Args),
     Init(init::Args),
     Keygen(keygen::Args),
     Oracle(oracle::Args),
@@ -45,6 +46,7 @@ pub fn main() -> anyhow::Result<()> {
     let cli = Cli::parse();
     cli.log.init();
     match cli.command {
+        Command::Run(args) => run::main(args),
         Command::Init(args) => init::main(args),
         Command::Keygen(args) => keygen::main(args),
         Command::Oracle(args) => oracle::main(args),

@@ -7,4 +7,8 @@ pub mod cli;
 pub mod common;
 mod init;
 mod keygen;
+mod launch;
 mod oracle;
+mod outcome;
+mod run;
+mod scenario;

@@ -47,6 +47,11 @@ pub fn bits(bits: u64) -> String {
     }
 }
 
+/// A number in full, with commas between its thousands.
+pub fn grouped(number: u64) -> String {
+    indicatif::HumanCount(number).to_string()
+}
+
 /// `part` as a percentage of `whole`, or a dash if there is no whole.
 pub fn percent(part: u64, whole: u64) -> String {
     if whole == 0 { "-".into() } else { format!("{:.1}%", 100.0 * part as f64 / whole as f64) }

@@ -1,0 +1,82 @@
+//! The record of a run: what each node did and when, and what the sources counted.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use bucketline_peer::Report;
+use bucketline_protocol::{Conviction, PeerId};
+use bucketline_source::Usage;
+
+use super::{Action, Condition, Node, Step};
+
+/// A moment in a node's life.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Mark {
+    Phase(u32),
+    Convicted(Conviction),
+    Dropped(PeerId, String),
+    GaveUp,
+    Ended(Ending),
+    Suffered(Action),
+}
+
+/// How a node's work ended, if it did before the run.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Ending {
+    Finished,
+    Failed(String),
+    /// By SIGKILL, and not at an event's bidding.
+    Crashed,
+}
+
+/// The record of one node.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct History {
+    /// In order, with times since the launch.
+    pub(crate) marks: Vec<(Duration, Mark)>,
+    pub(crate) condition: Condition,
+    /// Of its last start.
+    pub(crate) ending: Option<(Duration, Ending)>,
+    /// The last that it gave.
+    pub(crate) report: Option<Report>,
+    pub(crate) known_bits: u64,
+    pub(crate) waiting_for: Vec<PeerId>,
+}
+
+impl History {
+    /// Every peer that it convicted, each with the first proof.
+    pub(crate) fn convictions(&self) -> Vec<Conviction> {
+        let announced = self.marks.iter().filter_map(|(_, mark)| match mark {
+            Mark::Convicted(conviction) => Some(conviction),
+            _ => None,
+        });
+        let mut first = BTreeMap::new();
+        for conviction in announced.chain(self.report.iter().flat_map(|r| &r.convictions)) {
+            first.entry(conviction.peer).or_insert(*conviction);
+        }
+        first.into_values().collect()
+    }
+}
+
+/// The record of a run.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Trace {
+    pub(crate) nodes: BTreeMap<Node, History>,
+    /// From the launch until the last awaited peer ended, or the run was broken off.
+    pub(crate) elapsed: Duration,
+    /// The size of the data, as the peers give it.
+    pub(crate) bits: u64,
+    /// Why the run was broken off.
+    pub(crate) broken_off: Option<String>,
+    /// Events whose moment never came.
+    pub(crate) missed: Vec<Step>,
+    /// By peer, over all sources and their restarts.
+    pub(crate) drawn: Vec<Usage>,
+    /// Whether `drawn` misses nothing. A source that is killed takes its last counts with it.
+    pub(crate) fully_counted: bool,
+}
+
+impl Trace {
+    pub(crate) fn peer(&self, peer: PeerId) -> &History {
+        &self.nodes[&Node::Peer(peer)]
+    }
+}
