@@ -12,3 +12,4 @@ mod oracle;
 mod outcome;
 mod run;
 mod scenario;
+pub mod source;

@@ -1,0 +1,77 @@
+//! The flags of `bucketline-source`.
+
+use std::path::PathBuf;
+
+use bucketline_source::{
+    RandomArray,
+    server::{Content, SourceFault},
+};
+use clap::{ArgGroup, Parser};
+
+use crate::common::{
+    exit::OrUsage,
+    member::{LAYERS_HELP, MemberArgs},
+    units,
+};
+
+const EXAMPLES: &str = "\
+Examples:
+  Serve one file, at no more than 8 MiB a second to each peer:
+    bucketline-source --config cluster/cluster.toml --file weights.bin --rate 8MiB
+  Serve a directory, for `bucketline get NAME`:
+    bucketline-source --config cluster/cluster.toml --dir /srv/models";
+
+/// Serve data to the peers of a cluster, and count what each one draws
+#[derive(Debug, Parser)]
+#[command(name = "bucketline-source", version, after_help = format!("{EXAMPLES}\n\n{LAYERS_HELP}"))]
+#[command(group(ArgGroup::new("content").required(true)))]
+pub(super) struct Args {
+    /// Serve this file
+    #[arg(long, value_name = "PATH", group = "content")]
+    file: Option<PathBuf>,
+    /// Serve the files under this directory, by name
+    #[arg(long, value_name = "PATH", group = "content")]
+    dir: Option<PathBuf>,
+    /// Serve this much seeded random data, such as 64MiB or 13bits
+    #[arg(long, value_name = "SIZE", group = "content", value_parser = units::parse_bits)]
+    random: Option<u64>,
+    /// The seed of --random
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+    /// The most bytes a second for each peer, such as 8MiB [default: no limit]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_rate)]
+    pub(super) rate: Option<u64>,
+    /// Misbehave: slow=DURATION, silent, skew or equivocate. May be repeated
+    #[arg(long, value_name = "SPEC")]
+    pub(super) fault: Vec<SourceFault>,
+    /// Which of the cluster file's sources this is
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    pub(super) id: usize,
+    #[command(flatten)]
+    pub(super) member: MemberArgs,
+}
+
+impl Args {
+    /// What is to be served, and how to say so in the log.
+    pub(super) fn content(&self) -> anyhow::Result<(Content, String)> {
+        Ok(if let Some(path) = &self.file {
+            (Content::file(path).or_usage()?, format!("the file {path:?}"))
+        } else if let Some(path) = &self.dir {
+            (Content::dir(path).or_usage()?, format!("the directory {path:?}"))
+        } else {
+            let bits = self.random.expect("clap requires one kind of content");
+            let what = format!("{} of random data with seed {}", units::bits(bits), self.seed);
+            (Content::random(RandomArray::new(bits, self.seed)), what)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_definition_is_consistent() {
+        super::Args::command().debug_assert();
+    }
+}

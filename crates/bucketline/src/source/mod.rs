@@ -1,0 +1,47 @@
+//! The `bucketline-source` command.
+
+mod args;
+
+use std::num::NonZeroU64;
+
+use anyhow::Context;
+use bucketline_peer::cluster::{Cluster, Member, Role};
+use bucketline_source::server::{Server, ServerOptions};
+use tracing::{info, warn};
+
+use self::args::Args;
+use crate::common::{layers, output, runtime, units};
+
+/// Serves what the process's arguments name, until SIGTERM or Ctrl-C.
+pub fn main() -> anyhow::Result<()> {
+    let (args, cluster) = layers::parse::<Args>(Role::Source)?;
+    args.member.run(serve(&args, &cluster))
+}
+
+async fn serve(args: &Args, cluster: &Cluster) -> anyhow::Result<()> {
+    let stop = runtime::shutdown_signal()?;
+    let member = cluster.member(Role::Source, args.id)?;
+    let key = args.member.secret_key(cluster, member)?;
+    let (content, what) = args.content()?;
+
+    let mut options = ServerOptions::default();
+    options.peers = cluster.peers().iter().map(Member::public_key).collect();
+    options.operator = cluster.operator();
+    options.rate = args.rate.and_then(NonZeroU64::new);
+    options.faults = args.fault.clone();
+
+    let socket = args.member.listener(member)?.into_std()?;
+    let server = Server::new(socket, &key, content, options).context("cannot listen")?;
+    let counters = server.counters();
+    info!("{member} serves {what} on {}", server.local_addr()?);
+    if !args.fault.is_empty() {
+        warn!("misbehaving, as told by --fault: {}", output::list(&args.fault));
+    }
+    server.run(stop).await;
+
+    for (peer, usage) in counters.snapshot(None).iter() {
+        let drawn = units::bits(usage.bits);
+        info!(bits = usage.bits, requests = usage.requests, "peer {peer} drew {drawn}");
+    }
+    Ok(())
+}
