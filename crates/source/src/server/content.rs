@@ -20,6 +20,7 @@ enum Kind {
     Dir(PathBuf),
     Random(RandomArray),
     Memory { version: String, view: Arc<dyn Fn(PeerId) -> Bytes + Send + Sync> },
+    Feed { id: ObjectName, cells: Arc<Content> },
 }
 
 impl Content {
@@ -58,6 +59,15 @@ impl Content {
         Self(Kind::Memory { version, view: Arc::new(view) })
     }
 
+    /// Serves this one object also under the name `id`, that of an oracle's feed.
+    ///
+    /// Cells carry no keys, so an oracle's peer asks for its feed by name. One with another key
+    /// list is then refused, where it would otherwise take values for the wrong keys.
+    #[must_use]
+    pub fn for_feed(self, id: ObjectName) -> Self {
+        Self(Kind::Feed { id, cells: Arc::new(self) })
+    }
+
     /// May block.
     pub(super) fn open(
         &self,
@@ -75,6 +85,11 @@ impl Content {
                 "it serves a directory, and no object was named; use `bucketline get NAME`, or \
                  start it with --file",
             ),
+            (Kind::Feed { id, .. }, Some(name)) if name != id => missing(
+                "it serves another feed; give every member the same feed name, key list and \
+                 precision",
+            ),
+            (Kind::Feed { cells, .. }, _) => cells.open(None, peer),
             (_, Some(name)) => missing(&format!(
                 "there is no object {:?}: it serves one object with no name; start it with --dir",
                 name.as_str()
@@ -98,6 +113,7 @@ impl fmt::Debug for Content {
             Kind::File(path) | Kind::Dir(path) => path.fmt(f),
             Kind::Random(array) => array.fmt(f),
             Kind::Memory { version, .. } => version.fmt(f),
+            Kind::Feed { cells, .. } => cells.fmt(f),
         }
     }
 }
