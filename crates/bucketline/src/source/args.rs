@@ -2,12 +2,14 @@
 
 use std::path::PathBuf;
 
+use bucketline_peer::cluster::Cluster;
 use bucketline_source::{
     RandomArray,
     server::{Content, SourceFault},
 };
 use clap::{ArgGroup, Parser};
 
+use super::table::TableArgs;
 use crate::common::{
     exit::OrUsage,
     member::{LAYERS_HELP, MemberArgs},
@@ -19,7 +21,9 @@ Examples:
   Serve one file, at no more than 8 MiB a second to each peer:
     bucketline-source --config cluster/cluster.toml --file weights.bin --rate 8MiB
   Serve a directory, for `bucketline get NAME`:
-    bucketline-source --config cluster/cluster.toml --dir /srv/models";
+    bucketline-source --config cluster/cluster.toml --dir /srv/models
+  Be the second source of an oracle:
+    bucketline-source --config feed/cluster.toml --id 2 --table rates.csv";
 
 /// Serve data to the peers of a cluster, and count what each one draws
 #[derive(Debug, Parser)]
@@ -35,6 +39,9 @@ pub(super) struct Args {
     /// Serve this much seeded random data, such as 64MiB or 13bits
     #[arg(long, value_name = "SIZE", group = "content", value_parser = units::parse_bits)]
     random: Option<u64>,
+    /// Serve this table of keys and values, as a source of the cluster file's oracle
+    #[arg(long, value_name = "CSV", group = "content")]
+    table: Option<PathBuf>,
     /// The seed of --random
     #[arg(long, value_name = "N", default_value_t = 0)]
     seed: u64,
@@ -49,20 +56,29 @@ pub(super) struct Args {
     pub(super) id: usize,
     #[command(flatten)]
     pub(super) member: MemberArgs,
+    #[command(flatten)]
+    reading: TableArgs,
 }
 
 impl Args {
     /// What is to be served, and how to say so in the log.
-    pub(super) fn content(&self) -> anyhow::Result<(Content, String)> {
+    pub(super) fn content(&self, cluster: &Cluster) -> anyhow::Result<(Content, String)> {
         Ok(if let Some(path) = &self.file {
             (Content::file(path).or_usage()?, format!("the file {path:?}"))
         } else if let Some(path) = &self.dir {
             (Content::dir(path).or_usage()?, format!("the directory {path:?}"))
+        } else if let Some(path) = &self.table {
+            self.reading.content(path, cluster, &self.fault)?
         } else {
             let bits = self.random.expect("clap requires one kind of content");
             let what = format!("{} of random data with seed {}", units::bits(bits), self.seed);
             (Content::random(RandomArray::new(bits, self.seed)), what)
         })
+    }
+
+    /// The faults that are left to the server. A table's lies are already in its content.
+    pub(super) fn server_faults(&self) -> Vec<SourceFault> {
+        self.fault.iter().copied().filter(|fault| self.table.is_none() || !fault.is_lie()).collect()
     }
 }
 

@@ -1,6 +1,7 @@
 //! The `bucketline-source` command.
 
 mod args;
+mod table;
 
 use std::num::NonZeroU64;
 
@@ -19,16 +20,17 @@ pub fn main() -> anyhow::Result<()> {
 }
 
 async fn serve(args: &Args, cluster: &Cluster) -> anyhow::Result<()> {
-    let stop = runtime::shutdown_signal()?;
     let member = cluster.member(Role::Source, args.id)?;
     let key = args.member.secret_key(cluster, member)?;
-    let (content, what) = args.content()?;
+    let (content, what) = args.content(cluster)?;
+    // Not before: reading a table takes a while, and a caught signal could not interrupt it.
+    let stop = runtime::shutdown_signal()?;
 
     let mut options = ServerOptions::default();
     options.peers = cluster.peers().iter().map(Member::public_key).collect();
     options.operator = cluster.operator();
     options.rate = args.rate.and_then(NonZeroU64::new);
-    options.faults = args.fault.clone();
+    options.faults = args.server_faults();
 
     let socket = args.member.listener(member)?.into_std()?;
     let server = Server::new(socket, &key, content, options).context("cannot listen")?;

@@ -3,3 +3,4 @@
 mod init;
 mod oracle;
 mod support;
+mod table;

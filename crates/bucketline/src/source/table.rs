@@ -1,0 +1,86 @@
+//! `--table`: an oracle's source, which serves a table as the cells of the cluster's feed.
+//!
+//! The table is read once, before anything is served, so every peer of a round gets one version.
+//! Its lies are told in values, not in bits, so that they are far off whatever the table holds.
+
+use std::{path::Path, sync::OnceLock};
+
+use bucketline_oracle::{
+    Cells, DecimalMark, RowProblem, Table, TableError, TableOptions, fault,
+    text::{Encoding, TextError},
+};
+use bucketline_peer::cluster::Cluster;
+use bucketline_source::server::{Content, SourceFault};
+use bytes::Bytes;
+use tracing::warn;
+
+use crate::common::exit::usage;
+
+const OTHER_CONTENT: [&str; 3] = ["file", "dir", "random"];
+
+/// Answers to what a table may leave open.
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Table (each is detected if the table leaves no doubt)")]
+pub(super) struct TableArgs {
+    /// What starts a number's decimals: point or comma
+    #[arg(long, value_name = "MARK", conflicts_with_all = OTHER_CONTENT)]
+    decimal_mark: Option<DecimalMark>,
+    /// The header of the keys' column, or its number from 1
+    #[arg(long, value_name = "COLUMN", conflicts_with_all = OTHER_CONTENT)]
+    key_column: Option<String>,
+    /// The header of the values' column, or its number from 1
+    #[arg(long, value_name = "COLUMN", conflicts_with_all = OTHER_CONTENT)]
+    value_column: Option<String>,
+    /// The table's code page, such as windows-1252, if it is not Unicode
+    #[arg(long, value_name = "NAME", conflicts_with_all = OTHER_CONTENT)]
+    encoding: Option<Encoding>,
+}
+
+impl TableArgs {
+    /// The table at `path`, changed by the lies among `faults`, and how to say so in the log.
+    pub(super) fn content(
+        &self,
+        path: &Path,
+        cluster: &Cluster,
+        faults: &[SourceFault],
+    ) -> anyhow::Result<(Content, String)> {
+        let feed = cluster.load_feed()?;
+        let Self { decimal_mark, key_column, value_column, encoding } = self.clone();
+        let options = TableOptions { encoding, decimal_mark, key_column, value_column };
+        let table = Table::read(path, &feed, &options).map_err(explain)?;
+        for warning in table.warnings(&feed) {
+            warn!("{warning}");
+        }
+        let content = with_lies(table.cells(), faults, cluster.peers().len());
+        let all = feed.keys().count();
+        let served = all - table.missing_keys();
+        let what = format!("the table {path:?} ({served} of {all} keys of {:?})", feed.name());
+        Ok((content.for_feed(feed.id().parse()?), what))
+    }
+}
+
+fn with_lies(truth: &Cells, faults: &[SourceFault], peers: usize) -> Content {
+    let skews = faults.contains(&SourceFault::Skew);
+    let cells = if skews { fault::skew(truth) } else { truth.clone() };
+    if !faults.contains(&SourceFault::Equivocate) {
+        return Content::memory(cells.to_bytes());
+    }
+    let views = vec![OnceLock::<Bytes>::new(); peers];
+    Content::per_peer(&cells.to_bytes(), move |peer| {
+        let lie = || fault::equivocate(&cells, peer).to_bytes().into();
+        views[peer.index()].get_or_init(lie).clone()
+    })
+}
+
+/// Adds the flag that would settle a doubt.
+fn explain(error: TableError) -> anyhow::Error {
+    let flag = match &error {
+        TableError::Text(TextError::UnknownCodePage { .. }) => "encoding".into(),
+        TableError::Row { problem: RowProblem::AmbiguousMark(_), .. } => "decimal-mark".into(),
+        TableError::Row { problem: RowProblem::AmbiguousColumn { role, .. }, .. } => {
+            format!("{role}-column")
+        }
+        _ => return usage(error),
+    };
+    usage(format_args!("{error} with --{flag}"))
+}
