@@ -8,10 +8,12 @@ mod error;
 mod name;
 mod random;
 pub mod server;
+#[cfg(test)]
+mod testing;
 mod usage;
 mod wire;
 
-pub use client::{Delivery, ObjectInfo, Reader, Source, SourceOptions};
+pub use client::{Delivery, Header, ObjectInfo, Reader, Source, SourceOptions, SourceUrl};
 pub use error::{ErrorKind, ParseError, SourceError};
 pub use name::ObjectName;
 pub use random::RandomArray;

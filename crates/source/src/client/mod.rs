@@ -5,6 +5,7 @@
 //! waits behind bulk data. Each lane remembers what it is still owed, and after a failure asks for
 //! exactly that, of the version that was opened.
 
+mod http;
 mod meter;
 mod native;
 mod options;
@@ -17,12 +18,14 @@ use std::time::Duration;
 
 use bucketline_net::{PublicKey, RateLimiter, SecretKey};
 
+use self::http::Http;
+pub use self::http::{Header, SourceUrl};
 use self::meter::Meter;
 use self::native::Native;
 pub use self::options::SourceOptions;
 pub use self::reader::{Delivery, ObjectInfo, Reader};
 use crate::usage::Tally;
-use crate::{Counts, ObjectName, SourceError, Usage};
+use crate::{Counts, ErrorKind, ObjectName, SourceError, Usage};
 
 /// A place to read objects from. Making one touches no network. Clones share their rate limit,
 /// their totals and their idle HTTP connections.
@@ -35,6 +38,7 @@ pub struct Source {
 #[derive(Clone, Debug)]
 enum Backend {
     Native(Arc<Native>),
+    Http(Arc<Http>),
 }
 
 /// What every object of one source has in common.
@@ -60,6 +64,12 @@ impl Source {
         Self::new(backend, format!("source {address}"), options)
     }
 
+    /// The object at `url`, or the objects under it. Fails only on a bad CA file.
+    pub fn http(url: &SourceUrl, options: &SourceOptions) -> Result<Self, SourceError> {
+        let backend = Backend::Http(Arc::new(Http::new(url, options)?));
+        Ok(Self::new(backend, format!("source {url}"), options))
+    }
+
     fn new(backend: Backend, label: String, options: &SourceOptions) -> Self {
         /// Longer could overflow a clock.
         const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 60 * 60);
@@ -80,6 +90,7 @@ impl Source {
         let meter = Arc::new(Meter::new(self.shared.clone()));
         let opened = match &self.backend {
             Backend::Native(native) => native.clone().open(name.cloned(), meter).await,
+            Backend::Http(http) => http.clone().open(name, meter).await,
         };
         opened.map_err(|error| error.at(&self.shared.label))
     }
@@ -94,6 +105,9 @@ impl Source {
     pub async fn counts(&self, object: Option<&ObjectName>) -> Result<Counts, SourceError> {
         let counts = match &self.backend {
             Backend::Native(native) => native.counts(object, &self.shared).await,
+            Backend::Http(_) => {
+                Err(SourceError::new(ErrorKind::Settings, "only a source server keeps counts"))
+            }
         };
         counts.map_err(|error| error.at(&self.shared.label))
     }

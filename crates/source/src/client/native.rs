@@ -157,12 +157,8 @@ impl Object {
         if let Some(link) = link {
             return Ok(link);
         }
-        let (link, reply) = match self.native.call(&Request::Open(self.name.clone()), retry).await {
-            Err(Failure::Fatal(error)) if error.kind() == ErrorKind::NotFound => {
-                return Err(SourceError::changed(error).into());
-            }
-            other => other?,
-        };
+        let open = Request::Open(self.name.clone());
+        let (link, reply) = self.native.call(&open, retry).await.map_err(Failure::once_opened)?;
         let (then, now) = (&self.info, opened(reply)?);
         if now != *then {
             return Err(Failure::Fatal(SourceError::changed(format_args!(

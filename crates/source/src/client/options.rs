@@ -4,6 +4,8 @@ use std::num::{NonZeroU64, NonZeroUsize};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use crate::Header;
+
 /// The settings of a [`Source`](crate::Source). Start from the default and set fields.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -14,8 +16,10 @@ pub struct SourceOptions {
     pub rate: Option<NonZeroU64>,
     /// The most bytes that one opened object may cost.
     pub max_bytes: Option<u64>,
-    /// HTTP only: how many ranges of one object are fetched at once. 1 by default.
+    /// HTTP only: how many ranges of one object are fetched at once, up to 64. 1 by default.
     pub connections: NonZeroUsize,
+    /// HTTP only: headers for the URL's own scheme, host and port. No other is sent them.
+    pub headers: Vec<Header>,
     /// HTTP only: a PEM file of certificate authorities, trusted besides the system's.
     pub ca_file: Option<PathBuf>,
     /// HTTP only: whether to obey `HTTP_PROXY`, `HTTPS_PROXY`, `ALL_PROXY` and `NO_PROXY`. On by
@@ -35,6 +39,7 @@ impl Default for SourceOptions {
             rate: None,
             max_bytes: None,
             connections: NonZeroUsize::MIN,
+            headers: Vec::new(),
             ca_file: None,
             use_proxy_variables: true,
             allow_whole_read: false,

@@ -45,6 +45,16 @@ impl Failure {
     pub(super) fn fatal(kind: ErrorKind, message: impl std::fmt::Display) -> Self {
         Self::Fatal(SourceError::new(kind, message))
     }
+
+    /// An object that was opened and is now missing has changed.
+    pub(super) fn once_opened(self) -> Self {
+        match self {
+            Self::Fatal(error) if error.kind() == ErrorKind::NotFound => {
+                SourceError::changed(error).into()
+            }
+            other => other,
+        }
+    }
 }
 
 /// The failures of one lane since its last progress.

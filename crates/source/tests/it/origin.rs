@@ -1,0 +1,232 @@
+//! A small web server whose every answer a test may spoil.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use bucketline_source::{Reader, Source, SourceError, SourceOptions};
+use bytes::Bytes;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::{net::TcpListener, task::JoinSet};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::support::{options, soon};
+
+#[derive(Clone, Debug)]
+pub struct Request {
+    /// How many came before it.
+    pub index: usize,
+    pub method: String,
+    pub target: String,
+    headers: HashMap<String, String>,
+}
+
+impl Request {
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name).map(String::as_str)
+    }
+
+    pub fn range(&self) -> Range<usize> {
+        let range = self.header("range").unwrap().strip_prefix("bytes=").unwrap();
+        let (first, last) = range.split_once('-').unwrap();
+        first.parse().unwrap()..last.parse::<usize>().unwrap() + 1
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Ending {
+    Whole,
+    DropAfter(usize),
+    StallAfter(usize),
+}
+
+pub struct Response {
+    status: u16,
+    headers: HashMap<&'static str, String>,
+    body: Bytes,
+    ending: Ending,
+}
+
+impl Response {
+    pub fn new(status: u16, body: Bytes) -> Self {
+        let headers = [("content-length", body.len().to_string()), ("etag", "\"one\"".into())];
+        Self { status, headers: headers.into(), body, ending: Ending::Whole }
+    }
+
+    pub fn status(status: u16) -> Self {
+        Self::new(status, Bytes::new())
+    }
+
+    pub fn redirect(to: impl ToString) -> Self {
+        Self::status(302).with("location", to)
+    }
+
+    /// What a good origin says when asked for `range` of `data`.
+    pub fn range(data: &Bytes, range: Range<usize>) -> Self {
+        let (start, end, total) = (range.start, range.end.min(data.len()), data.len());
+        if start >= total {
+            return Self::status(416).with("content-range", format!("bytes */{total}"));
+        }
+        Self::new(206, data.slice(start..end))
+            .with("content-range", format!("bytes {start}-{}/{total}", end - 1))
+    }
+
+    pub fn with(mut self, name: &'static str, value: impl ToString) -> Self {
+        self.headers.insert(name, value.to_string());
+        self
+    }
+
+    pub fn without(mut self, name: &str) -> Self {
+        self.headers.remove(name);
+        self
+    }
+
+    pub fn chunked(mut self) -> Self {
+        let size = format!("{:x}\r\n", self.body.len());
+        self.body = [size.as_bytes(), &self.body, b"\r\n0\r\n\r\n"].concat().into();
+        self.without("content-length").with("transfer-encoding", "chunked")
+    }
+
+    pub fn ending(self, ending: Ending) -> Self {
+        Self { ending, ..self }
+    }
+}
+
+struct State {
+    answer: Box<dyn Fn(&Request) -> Response + Send + Sync>,
+    log: Mutex<Vec<Request>>,
+}
+
+pub struct Origin {
+    scheme: &'static str,
+    pub address: SocketAddr,
+    state: Arc<State>,
+    _task: AbortOnDropHandle<()>,
+}
+
+/// A file in `certificates`. All but the authority's are for the Ed25519 key whose seed is all sevens.
+pub fn certificate(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/it/certificates/{name}.pem"))
+}
+
+impl Origin {
+    pub fn new(answer: impl Fn(&Request) -> Response + Send + Sync + 'static) -> Self {
+        Self::start(None, Box::new(answer))
+    }
+
+    /// Serves `data` as a good origin does, and then lets `spoil` have each response.
+    pub fn serving(
+        data: &Bytes,
+        spoil: impl Fn(&Request, Response) -> Response + Send + Sync + 'static,
+    ) -> Self {
+        let data = data.clone();
+        Self::new(move |request| spoil(request, Response::range(&data, request.range())))
+    }
+
+    pub fn good(data: &Bytes) -> Self {
+        Self::serving(data, |_, response| response)
+    }
+
+    pub fn secure(
+        name: &str,
+        answer: impl Fn(&Request) -> Response + Send + Sync + 'static,
+    ) -> Self {
+        let key = [hex::decode("302e020100300506032b657004220420").unwrap(), vec![7; 32]].concat();
+        let chain = vec![CertificateDer::from_pem_file(certificate(name)).unwrap()];
+        let config = rustls::ServerConfig::builder()
+            .with_no_client_auth()
+            .with_single_cert(chain, PrivateKeyDer::Pkcs8(key.into()));
+        Self::start(Some(Arc::new(config.unwrap()).into()), Box::new(answer))
+    }
+
+    fn start(
+        tls: Option<TlsAcceptor>,
+        answer: Box<dyn Fn(&Request) -> Response + Send + Sync>,
+    ) -> Self {
+        let socket = crate::support::bind();
+        socket.set_nonblocking(true).unwrap();
+        let socket = TcpListener::from_std(socket).unwrap();
+        let state = Arc::new(State { answer, log: Mutex::default() });
+        let (address, shared) = (socket.local_addr().unwrap(), state.clone());
+        let scheme = if tls.is_some() { "https" } else { "http" };
+        let task = tokio::spawn(async move {
+            let mut connections = JoinSet::new();
+            loop {
+                let (stream, _) = socket.accept().await.unwrap();
+                stream.set_nodelay(true).unwrap();
+                let (tls, state) = (tls.clone(), shared.clone());
+                connections.spawn(async move {
+                    match tls {
+                        Some(tls) => serve(tls.accept(stream).await.ok()?, &state).await,
+                        None => serve(stream, &state).await,
+                    }
+                });
+            }
+        });
+        Self { scheme, address, state, _task: AbortOnDropHandle::new(task) }
+    }
+
+    pub fn url(&self, path: &str) -> String {
+        format!("{}://{}{path}", self.scheme, self.address)
+    }
+
+    pub fn log(&self) -> Vec<Request> {
+        self.state.log.lock().unwrap().clone()
+    }
+
+    pub fn ranges(&self) -> Vec<Range<usize>> {
+        self.log().iter().map(Request::range).collect()
+    }
+
+    pub async fn open(&self) -> Result<Reader, SourceError> {
+        self.open_with(|_| {}).await
+    }
+
+    pub async fn open_with(
+        &self,
+        change: impl FnOnce(&mut SourceOptions),
+    ) -> Result<Reader, SourceError> {
+        soon(source(&self.url("/object"), change).open(None)).await
+    }
+}
+
+pub fn source(url: &str, change: impl FnOnce(&mut SourceOptions)) -> Source {
+    Source::http(&url.parse().unwrap(), &options(change)).unwrap()
+}
+
+async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, state: &State) -> Option<()> {
+    let mut lines = BufReader::new(stream).lines();
+    loop {
+        let first = lines.next_line().await.ok()??;
+        let mut words = first.split(' ').map(String::from);
+        let mut headers = HashMap::new();
+        while let Some((name, value)) = lines.next_line().await.ok()??.split_once(": ") {
+            headers.insert(name.to_lowercase(), value.into());
+        }
+        let response = {
+            let mut log = state.log.lock().unwrap();
+            let index = log.len();
+            log.push(Request { index, method: words.next()?, target: words.next()?, headers });
+            (state.answer)(&log[index])
+        };
+        let fields = response.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n"));
+        let head = format!("HTTP/1.1 {} \r\n{}\r\n", response.status, fields.collect::<String>());
+        let sent = match response.ending {
+            Ending::Whole => response.body.len(),
+            Ending::DropAfter(bytes) | Ending::StallAfter(bytes) => bytes.min(response.body.len()),
+        };
+        let stream = lines.get_mut();
+        stream.write_all(head.as_bytes()).await.ok()?;
+        stream.write_all(&response.body[..sent]).await.ok()?;
+        stream.flush().await.ok()?;
+        match response.ending {
+            Ending::Whole => {}
+            Ending::DropAfter(_) => return None,
+            Ending::StallAfter(_) => std::future::pending().await,
+        }
+    }
+}
