@@ -76,7 +76,7 @@ pub enum Notice {
 }
 
 /// A range to send, as one `Data` frame for each `step_bits` from its start.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct DataSend {
     pub(crate) label: u32,
     pub(crate) range: BitRange,

@@ -17,7 +17,7 @@ pub use self::{
     spec::{Fault, FaultError},
 };
 use crate::{
-    download::{Action, Download, Event, Notice, TimerId},
+    download::{Action, Context, Download, Event, Notice, Protocol, TimerId},
     message::Message,
     params::Params,
     runs::Runs,
@@ -56,13 +56,16 @@ impl<S: Store> Actor<S> {
         if faults.contains(&Fault::Collude) {
             params.seed = COLLUSION_SEED;
         }
-        Self::wrap(Download::new(params, store, known), faults)
+        let injector = (!faults.is_empty()).then(|| Box::new(Injector::new(&params, faults)));
+        Self { download: Download::new(params, store, known), injector }
     }
 
-    /// Gives `faults` to a download that has not yet been driven.
-    pub fn wrap(download: Download<S>, faults: &[Fault]) -> Self {
-        let injector = (!faults.is_empty()).then(|| Injector::new(download.params(), faults));
-        Self { download, injector: injector.map(Box::new) }
+    /// See [`Download::with_protocol`].
+    pub fn with_protocol(
+        self,
+        start: impl FnOnce(&mut Context) -> Box<dyn Protocol> + Send + 'static,
+    ) -> Self {
+        Self { download: self.download.with_protocol(start), ..self }
     }
 
     /// The honest download inside.
