@@ -4,7 +4,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{
     common::{logging::LogArgs, output},
-    init, keygen, oracle, run,
+    init, keygen, oracle, run, sim,
 };
 
 const EXAMPLES: &str = "\
@@ -32,6 +32,7 @@ enum Command {
     Run(run::Args),
     Init(init::Args),
     Keygen(keygen::Args),
+    Sim(sim::Args),
     Oracle(oracle::Args),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(bucketline completions bash)")]
@@ -49,6 +50,7 @@ pub fn main() -> anyhow::Result<()> {
         Command::Run(args) => run::main(args),
         Command::Init(args) => init::main(args),
         Command::Keygen(args) => keygen::main(args),
+        Command::Sim(args) => sim::main(args),
         Command::Oracle(args) => oracle::main(args),
         Command::Completions { shell } => {
             let mut script = Vec::new();

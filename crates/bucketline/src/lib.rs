@@ -12,4 +12,5 @@ mod oracle;
 mod outcome;
 mod run;
 mod scenario;
+mod sim;
 pub mod source;

@@ -1,0 +1,97 @@
+//! What a run measured, and what went wrong.
+
+use bucketline_protocol::{Conviction, PeerId, machine::Runs};
+use bytes::Bytes;
+use serde::Serialize;
+
+use crate::schedule::Micros;
+
+/// The end of a run.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Outcome {
+    /// The first check that failed.
+    pub failure: Option<Failure>,
+    /// What the run cost.
+    pub measures: Measures,
+    /// A hash of every event that every peer saw, with its time.
+    pub fingerprint: u64,
+    pub(crate) peers: Vec<PeerOutcome>,
+}
+
+/// The cost of a run, over its honest peers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Measures {
+    /// The paper's Q: the most that one peer drew from the source. Peers that restarted have
+    /// crashed, in the paper's model, and are counted apart.
+    pub max_query_bits: u64,
+    /// The most that a peer which restarted drew, over all its starts.
+    pub max_restarted_query_bits: u64,
+    /// The frames sent, but for status frames.
+    pub messages: u64,
+    /// The status frames sent. They are no part of the paper's protocols.
+    pub status_messages: u64,
+    /// The size of all those frames.
+    pub message_bytes: u64,
+    /// When the last peer finished, in units of the longest delay.
+    pub time: f64,
+    /// The most phases or cycles that a peer entered.
+    pub phases: u32,
+}
+
+impl Measures {
+    /// The greater of each measure.
+    pub fn max(self, other: Self) -> Self {
+        Self {
+            max_query_bits: self.max_query_bits.max(other.max_query_bits),
+            max_restarted_query_bits: (self.max_restarted_query_bits)
+                .max(other.max_restarted_query_bits),
+            messages: self.messages.max(other.messages),
+            status_messages: self.status_messages.max(other.status_messages),
+            message_bytes: self.message_bytes.max(other.message_bytes),
+            time: self.time.max(other.time),
+            phases: self.phases.max(other.phases),
+        }
+    }
+}
+
+/// One peer's part in a run.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct PeerOutcome {
+    /// When it finished or failed, and its array if it finished.
+    pub(crate) end: Option<(Micros, Option<Bytes>)>,
+    /// Over all its starts.
+    pub(crate) query_bits: u64,
+    /// The bits that it read or probed since it last started.
+    pub(crate) queried: Runs,
+    /// A hash of the events that it saw.
+    pub(crate) fingerprint: u64,
+    /// That hash when it finished.
+    pub(crate) fingerprint_at_end: u64,
+}
+
+/// A broken promise.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message documents its variant")]
+pub enum Failure {
+    #[error("peer {peer} finished with bit {bit} wrong")]
+    WrongOutput { peer: PeerId, bit: u64 },
+    #[error("peer {peer} hangs with {known_bits} bits, waiting for peers {waiting_for:?}")]
+    Hang { peer: PeerId, known_bits: u64, waiting_for: Vec<PeerId> },
+    #[error("the honest peers were still busy after {events} events")]
+    Endless { events: u64 },
+    #[error("peer {peer} drew {query_bits} bits from the source, and its bound is {bound_bits}")]
+    OverBound { peer: PeerId, query_bits: u64, bound_bits: u64 },
+    #[error("peer {peer} convicted a peer that never lied: {conviction}")]
+    Slander { peer: PeerId, conviction: Conviction },
+    #[error("peer {peer} dropped peer {other}, which never lied, for {reason}")]
+    Dropped { peer: PeerId, other: PeerId, reason: String },
+    #[error("peer {peer} failed: {reason}")]
+    Failed { peer: PeerId, reason: String },
+    #[error("peer {peer} broke its contract with the driver: {what}")]
+    Contract { peer: PeerId, what: String },
+    #[error("a peer panicked: {0}")]
+    Panic(String),
+}

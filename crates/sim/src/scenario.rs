@@ -1,0 +1,208 @@
+//! One run, written out in full: the cluster, who is faulty and how, and the tactics in use.
+
+use std::{fmt, time::Duration};
+
+use bucketline_protocol::{
+    Fault, Patience, PeerId, Settings,
+    machine::{Context, Params, Protocol},
+};
+
+use crate::{
+    Adversary, Outcome, Tactic,
+    dice::{Dice, Stream},
+    world::Setup,
+};
+
+/// Links take memory by the square of this: some 2 GiB at the limit.
+const MAX_PEERS: usize = 2048;
+/// Every peer's copy of the data is in memory: 2 GiB at the limit.
+const MAX_TOTAL_BITS: u64 = 1 << 34;
+
+/// A run that would not fit in memory.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error(
+    "the simulator holds every link and every peer's copy in memory, so it takes at most \
+     {MAX_PEERS} peers and {MAX_TOTAL_BITS} bits over all of them; lower --peers or --bits"
+)]
+#[non_exhaustive]
+pub struct TooLarge;
+
+/// Refuses a run that would not fit in memory.
+pub fn check_size(settings: &Settings, bits: u64) -> Result<(), TooLarge> {
+    let peers = settings.peers();
+    (peers <= MAX_PEERS && bits <= MAX_TOTAL_BITS / peers as u64).then_some(()).ok_or(TooLarge)
+}
+
+/// All that decides a run.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Scenario {
+    /// Picks the data, the delays and the peers' own seeds.
+    pub seed: u64,
+    /// The protocol and its budget.
+    pub settings: Settings,
+    /// The size of the data.
+    pub bits: u64,
+    /// The least that the source can be asked for.
+    pub unit_bits: u64,
+    /// The most requests outstanding on a link.
+    pub max_window: u64,
+    /// How long peers wait for late ones.
+    pub patience: Patience,
+    /// Set only when more peers are faulty than allowed, so that it cannot hide a hang.
+    pub give_up_after: Option<Duration>,
+    /// The tactics in use, with any mix spelled out.
+    pub adversary: Adversary,
+    /// Each peer's faults.
+    pub faults: Vec<Vec<Fault>>,
+}
+
+impl Scenario {
+    /// The run that `seed` picks for this cluster and adversary.
+    ///
+    /// A named fault goes to as many peers as its budget allows. A named lie goes to one peer even
+    /// if the budget allows none, which shows what the protocol does not withstand.
+    pub fn new(settings: Settings, bits: u64, adversary: &Adversary, seed: u64) -> Self {
+        let mut scenario = Self {
+            seed,
+            settings,
+            bits,
+            unit_bits: 1,
+            max_window: Params::MAX_WINDOW,
+            patience: Patience::Auto,
+            give_up_after: None,
+            adversary: adversary.clone(),
+            faults: vec![Vec::new(); settings.peers()],
+        };
+        let mut dice = Dice::new(seed, Stream::Cast);
+        if adversary.uses(Tactic::Mixed) {
+            scenario.mix(&mut dice);
+        }
+        scenario.cast(&mut dice, adversary.uses(Tactic::Mixed));
+        scenario
+    }
+
+    /// Runs it, and checks the result.
+    pub fn run(&self) -> Outcome {
+        Setup::new(self).run()
+    }
+
+    /// Runs it, and tells `trace` every event and action as a line of text.
+    pub fn run_traced(&self, trace: &mut dyn FnMut(fmt::Arguments)) -> Outcome {
+        Setup { trace: Some(trace), ..Setup::new(self) }.run()
+    }
+
+    /// Runs it with another protocol in every peer, held to the bounds of the one in the settings.
+    pub fn run_with(&self, start: fn(&mut Context) -> Box<dyn Protocol>) -> Outcome {
+        Setup { protocol: Some(start), ..Setup::new(self) }.run()
+    }
+
+    /// The most that an honest peer may draw from the source, between one start and the next.
+    pub fn query_bound_bits(&self) -> u64 {
+        self.bits + self.settings.max_liars() as u64 * self.unit_bits
+    }
+
+    pub(crate) fn params(&self, me: PeerId, seed: u64) -> Params {
+        let Self { unit_bits, patience, give_up_after, max_window, .. } = *self;
+        let usual = Params::new(self.settings, me, self.bits, seed);
+        Params { unit_bits, patience, give_up_after, max_window, ..usual }
+    }
+
+    /// Leaves most tactics out of each run: one that is always on can mask what another would find.
+    fn mix(&mut self, dice: &mut Dice) {
+        use Tactic::*;
+        let tactics = &mut self.adversary.0;
+        tactics.retain(|&tactic| tactic != Mixed);
+        let delays = [Random, SlowSet, Shifting, Stall, LateStart, SlowSource, Timers];
+        tactics.extend(delays.into_iter().chain([ResetLinks, Restart]).filter(|_| dice.one_in(4)));
+        tactics.extend(dice.one_in(16).then_some(Lockstep));
+        if self.settings.max_liars() > 0 && !dice.one_in(4) {
+            let same_lie = Fault(dice.pick(bucketline_protocol::Fault::LIES));
+            tactics.push(dice.pick(&[Lies, same_lie]));
+        }
+        tactics.extend(dice.one_in(2).then_some(Crash));
+        tactics.extend(dice.one_in(4).then(|| Fault(nuisance(dice))));
+        tactics.extend(tactics.is_empty().then_some(None));
+        let brief = Patience::Fixed(Duration::from_millis(dice.within(1..=30)));
+        let zero = Patience::Fixed(Duration::ZERO);
+        self.patience = dice.pick(&[zero, zero, brief, Patience::Auto]);
+        // A small window on much data only makes the run long.
+        let least_window = (self.bits / 1024).clamp(1, 64);
+        if dice.one_in(2) {
+            self.max_window = least_window + dice.magnitude(16);
+        }
+    }
+
+    /// Hands out the faults that the tactics call for.
+    fn cast(&mut self, dice: &mut Dice, may_hold_back: bool) {
+        let (peers, max_faults) = (self.settings.peers(), self.settings.max_faults());
+        let tactics = self.adversary.0.iter().copied();
+        let faulty =
+            tactics.filter(|t| matches!(t, Tactic::Crash | Tactic::Lies | Tactic::Fault(_)));
+        let (lies, stops): (Vec<_>, Vec<_>) = faulty.partition(|tactic| tactic.is_lie());
+        let mut spend = |budget| match may_hold_back && dice.one_in(4) {
+            true => dice.count(0..=budget),
+            false => budget,
+        };
+        let liars = if lies.is_empty() { 0 } else { spend(self.settings.max_liars().max(1)) };
+        let liars = liars.min(peers - 1);
+        let stoppers = if stops.is_empty() { 0 } else { spend(max_faults.saturating_sub(liars)) };
+        let order = dice.order(peers);
+        for (rank, &peer) in order[..liars + stoppers].iter().enumerate() {
+            let own = if rank < liars { &lies } else { &stops };
+            let mut faults = vec![self.fault_for(own[rank % own.len()], dice)];
+            // A liar may also stop, or tell a second lie.
+            if rank < liars && !stops.is_empty() && dice.one_in(3) {
+                faults.push(self.fault_for(dice.pick(&stops), dice));
+            } else if rank < liars && lies.contains(&Tactic::Lies) && dice.one_in(4) {
+                faults.push(dice.pick(Fault::LIES));
+            }
+            self.faults[peer] = faults;
+        }
+        if self.adversary.uses(Tactic::TooMany) && max_faults + 1 < peers {
+            self.give_up_after = Some(Duration::from_secs(30));
+            let faulty = dice.count(max_faults + 1..=peers - 1);
+            for &peer in &order[liars + stoppers..faulty.max(liars + stoppers)] {
+                let crash = self.fault_for(Tactic::Crash, dice);
+                self.faults[peer] = vec![dice.pick(&[crash, Fault::Silent])];
+            }
+        }
+    }
+
+    fn fault_for(&self, tactic: Tactic, dice: &mut Dice) -> Fault {
+        match (tactic, dice.within(0..=5)) {
+            (Tactic::Fault(fault), _) => fault,
+            (Tactic::Lies, _) => dice.pick(Fault::LIES),
+            (_, 0) => Fault::Crash,
+            (_, 1) => Fault::CrashAtPhase(dice.magnitude(4) as u32),
+            (_, 2) => Fault::CrashAfter(dice.magnitude(32 * self.settings.peers() as u64)),
+            _ => Fault::CrashAfter(dice.within(0..=4 * self.settings.peers() as u64)),
+        }
+    }
+}
+
+/// A fault that is neither a crash nor a lie.
+fn nuisance(dice: &mut Dice) -> Fault {
+    let time = Duration::from_millis(5 + dice.magnitude(4000));
+    dice.pick(&[Fault::Silent, Fault::Drip, Fault::Slow(time), Fault::ResetLinks(time)])
+}
+
+impl fmt::Display for Scenario {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { seed, settings, bits, unit_bits, max_window, patience, adversary, .. } = self;
+        write!(
+            f,
+            "seed {seed}: {}, {} peers, {} faults, {} liars, {bits} bits in units of {unit_bits}, \
+             messages of {} bytes, window {max_window}, patience {patience:?}, against {adversary}",
+            settings.protocol(),
+            settings.peers(),
+            settings.max_faults(),
+            settings.max_liars(),
+            settings.max_message_bytes(),
+        )?;
+        for (peer, faults) in PeerId::all(settings.peers()).zip(&self.faults) {
+            faults.iter().try_for_each(|fault| write!(f, " {peer}={fault}"))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,64 @@
+//! Swarm mode: the seed picks the cluster too.
+//!
+//! Most runs are tiny, because a bug that needs a rare order of events shows soonest where there
+//! are few events. A few are large enough for long frames, cut chunks and real segments.
+
+use bucketline_protocol::{ProtocolKind, Settings};
+
+use crate::{
+    Adversary, Scenario, Tactic,
+    dice::{Dice, Stream},
+};
+
+impl Scenario {
+    /// The run that `seed` picks among all small clusters, for `protocol` or else for any.
+    pub fn swarm(seed: u64, protocol: Option<ProtocolKind>) -> Self {
+        use ProtocolKind::*;
+        let dice = &mut Dice::new(seed, Stream::Swarm);
+        // Drawn even when one is given, so that a seed's cluster is the same either way.
+        let drawn = match dice.within(0..=39) {
+            0 => Naive,
+            1..=5 => SingleCrash,
+            6..=13 => MultiCrash,
+            14..=17 => Committee,
+            18..=20 => TwoCycle,
+            21..=23 => MultiCycle,
+            _ => Witness,
+        };
+        let settings = cluster(dice, protocol.unwrap_or(drawn));
+        let unit_bits = dice.pick(&[1, 1, 8]);
+        let units = match dice.within(0..=999) {
+            0 if settings.peers() <= 4 => dice.within(1 << 20..=1 << 21) / unit_bits,
+            0..=14 => dice.within(1..=1 << 13),
+            _ => dice.within(0..=8 * settings.peers() as u64),
+        };
+        let mut adversary = Adversary::from(Tactic::Mixed);
+        adversary.0.extend(dice.one_in(40).then_some(Tactic::TooMany));
+        Self { unit_bits, ..Self::new(settings, units * unit_bits, &adversary, seed) }
+    }
+}
+
+fn cluster(dice: &mut Dice, protocol: ProtocolKind) -> Settings {
+    let peers = match dice.within(0..=49) {
+        0 => dice.count(1..=12),
+        1..=9 => dice.count(2..=7),
+        _ => dice.count(3..=5),
+    };
+    let most_faults = match protocol {
+        ProtocolKind::SingleCrash => 1.min(peers - 1),
+        _ if protocol.needs_honest_majority() => (peers - 1) / 2,
+        _ => peers - 1,
+    };
+    let max_faults = dice.count(0..=most_faults).max(dice.count(0..=most_faults));
+    let max_liars = match protocol {
+        ProtocolKind::SingleCrash | ProtocolKind::MultiCrash => 0,
+        _ if protocol.needs_honest_majority() && !dice.one_in(4) => max_faults,
+        _ => dice.count(0..=max_faults),
+    };
+    let least = Settings::MIN_MESSAGE_BYTES;
+    let odd = least + dice.count(0..=1000);
+    let message_bytes = dice.pick(&[least, odd, Settings::DEFAULT_MESSAGE_BYTES]);
+    Settings::new(protocol, peers, Some(max_faults), Some(max_liars))
+        .and_then(|settings| settings.with_max_message_bytes(message_bytes))
+        .expect("the budget was drawn from what the protocol can meet")
+}
