@@ -58,6 +58,16 @@ pub enum Action {
     ResetLinks,
 }
 
+impl Action {
+    /// The peer that it sends to, if it is a send.
+    pub fn recipient(&self) -> Option<PeerId> {
+        match self {
+            Self::Send(to, _) | Self::SendData(to, _) => Some(*to),
+            _ => None,
+        }
+    }
+}
+
 /// A milestone of a download.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Notice {

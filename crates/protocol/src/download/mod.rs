@@ -128,6 +128,11 @@ impl<S: Store> Download<S> {
         links.into_iter().all(|link| link.is_complete() || link.reach == Reach::Dropped)
     }
 
+    /// Whether `peer` says that it knows everything, so that data queued for it can be withdrawn.
+    pub fn claims_complete(&self, peer: PeerId) -> bool {
+        self.state.links[peer.index()].is_complete()
+    }
+
     /// This peer's view of the download.
     pub fn params(&self) -> &Params {
         &self.state.params
@@ -202,6 +207,10 @@ impl Course {
             return;
         }
         let was_joined = link.is_joined();
+        if link.is_up() {
+            // What was decided for this connection must not go out on the next.
+            cx.state.actions.retain(|action| action.recipient() != Some(peer));
+        }
         link.reach = reach;
         if reach == Reach::Up {
             link.session += 1;

@@ -44,9 +44,7 @@ impl Brake {
 
     /// Drops what was meant for a connection that has ended.
     pub(super) fn forget(&mut self, peer: PeerId) {
-        self.waiting.retain(|(_, action)| {
-            !matches!(action, Action::Send(to, _) | Action::SendData(to, _) if *to == peer)
-        });
+        self.waiting.retain(|(_, action)| action.recipient() != Some(peer));
     }
 
     /// The timer fired.

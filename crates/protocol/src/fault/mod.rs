@@ -138,6 +138,7 @@ impl Injector {
             }
             Event::LinkUp(peer) | Event::LinkDown(peer) => {
                 self.brake.forget(peer);
+                self.ready.retain(|action| action.recipient() != Some(peer));
                 let flood = self.liar.on_link(peer, matches!(event, Event::LinkUp(_)));
                 self.pass(flood);
                 return true;
