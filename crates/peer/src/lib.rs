@@ -1,6 +1,16 @@
 //! A Bucketline peer to embed in a program.
 
 pub mod cluster;
+mod download;
+mod error;
+mod peer;
 mod report;
+mod store;
 
+pub use bucketline_net::SecretKey;
+pub use bucketline_protocol::{Conviction, Fault, Offence, Patience, PeerId, ProtocolKind};
+pub use bucketline_source::{Header, ObjectName, Source, SourceOptions, SourceUrl};
+pub use download::{Download, DownloadOptions};
+pub use error::{Error, ErrorKind};
+pub use peer::{Peer, PeerOptions};
 pub use report::{Event, Report};
