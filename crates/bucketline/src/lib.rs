@@ -10,6 +10,7 @@ mod keygen;
 mod launch;
 mod oracle;
 mod outcome;
+pub mod peer;
 mod run;
 mod scenario;
 mod sim;

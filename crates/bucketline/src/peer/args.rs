@@ -1,0 +1,167 @@
+//! The flags of `bucketline-peer`.
+
+use std::{
+    num::{NonZeroU64, NonZeroUsize},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::Context;
+use bucketline_peer::{DownloadOptions, Fault, ObjectName, Patience, Peer, Source, SourceOptions};
+use clap::Parser;
+
+use crate::common::{
+    exit::OrUsage,
+    member::{LAYERS_HELP, MemberArgs},
+    units,
+};
+
+const EXAMPLES: &str = "\
+Examples:
+  Fetch what the cluster's source server has, as peer 2:
+    bucketline-peer --config cluster/cluster.toml --id 2 --output weights.bin
+  Fetch from a web server or a bucket instead:
+    bucketline-peer --config cluster/cluster.toml --id 2 --output weights.bin \\
+        --source https://example.com/weights.bin";
+
+/// Download as one peer of a cluster, drawing only a share from the source
+#[derive(Debug, Parser)]
+#[command(name = "bucketline-peer", version, after_help = format!("{EXAMPLES}\n\n{LAYERS_HELP}"))]
+pub(super) struct Args {
+    /// Which of the cluster file's peers this is, from 1
+    #[arg(long, value_name = "I")]
+    pub(super) id: usize,
+    /// Where the file is to appear. Run the same command again to resume
+    #[arg(long, value_name = "PATH")]
+    pub(super) output: PathBuf,
+    /// The object to fetch, if the source is a directory or a base URL
+    #[arg(long, value_name = "NAME")]
+    pub(super) object: Option<ObjectName>,
+    /// Publish the output only if it has this SHA-256
+    #[arg(long, value_name = "HEX", value_parser = parse_sha256)]
+    pub(super) sha256: Option<[u8; 32]>,
+    /// Write what the download cost here, as JSON
+    #[arg(long, value_name = "PATH")]
+    pub(super) report: Option<PathBuf>,
+    /// Print each event on standard output, as one line of JSON
+    #[arg(long)]
+    pub(super) events: bool,
+    #[command(flatten)]
+    pub(super) source: SourceArgs,
+    #[command(flatten)]
+    pub(super) conduct: ConductArgs,
+    #[command(flatten)]
+    pub(super) member: MemberArgs,
+}
+
+/// Where and how to read.
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Source")]
+pub(super) struct SourceArgs {
+    /// An HTTP(S) URL that honours Range [default: the cluster's source server]
+    // This and the headers are parsed later, because clap repeats a bad value, secrets and all.
+    #[arg(long, value_name = "URL")]
+    source: Option<String>,
+    /// A header for the URL's own host. May be repeated
+    #[arg(long, value_name = "'NAME: VALUE'")]
+    header: Vec<String>,
+    /// A PEM file of certificate authorities to trust besides the system's
+    #[arg(long, value_name = "FILE")]
+    ca_file: Option<PathBuf>,
+    /// How many HTTP requests may run at once
+    #[arg(long, value_name = "N", default_value = "1")]
+    source_connections: NonZeroUsize,
+    /// The most bytes a second to read, such as 8MiB [default: no limit]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_rate)]
+    source_rate: Option<u64>,
+    /// Stop with an error rather than read more than this for one download
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    max_source_bytes: Option<u64>,
+    /// How long the source may be down or stalled
+    #[arg(long, value_name = "D", default_value = "30s", value_parser = units::parse_duration)]
+    source_timeout: Duration,
+    /// If the origin ignores Range, read the whole object rather than fail
+    #[arg(long)]
+    allow_whole_read: bool,
+}
+
+/// How to treat the other peers.
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Peers")]
+pub(super) struct ConductArgs {
+    /// How long to wait for late peers before taking over their share; 0 never waits
+    /// [default: 2s, plus half of what the phase has taken]
+    #[arg(long, value_name = "D", value_parser = units::parse_duration)]
+    patience: Option<Duration>,
+    /// How long a download may stall before this peer reads the rest itself
+    #[arg(long, value_name = "D", default_value = "30s", value_parser = units::parse_duration)]
+    give_up_after: Duration,
+    /// How long to stay for peers that are not complete, once they stop taking data
+    #[arg(long, value_name = "D", default_value = "10s", value_parser = units::parse_duration)]
+    linger: Duration,
+    /// The most bytes a second to send to all peers together [default: no limit]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_rate)]
+    pub(super) upload_rate: Option<u64>,
+    /// Misbehave: crash, crash-after=N, crash-at-phase=P, silent, slow=D, drip, reset-links=D,
+    /// flip-bit, garbage, collude, equivocate, bait, flood or malformed. May be repeated
+    #[arg(long, value_name = "SPEC")]
+    pub(super) fault: Vec<Fault>,
+    /// Fix the randomized protocols' picks, for a test
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+}
+
+impl SourceArgs {
+    /// The options for any source. A whole read is kept in `spool_dir`.
+    pub(super) fn options(&self, spool_dir: Option<&Path>) -> anyhow::Result<SourceOptions> {
+        let mut options = SourceOptions::default();
+        let headers = self.header.iter().map(|header| header.parse());
+        options.headers = headers.collect::<Result<_, _>>().context("--header").or_usage()?;
+        options.ca_file.clone_from(&self.ca_file);
+        options.connections = self.source_connections;
+        options.rate = self.source_rate.and_then(NonZeroU64::new);
+        options.max_bytes = self.max_source_bytes;
+        options.timeout = self.source_timeout;
+        options.allow_whole_read = self.allow_whole_read;
+        options.spool_dir = spool_dir.filter(|dir| dir.is_dir()).map(Path::to_owned);
+        Ok(options)
+    }
+
+    /// The URL, or else the cluster's first source server.
+    pub(super) fn source(&self, peer: &Peer, spool_dir: Option<&Path>) -> anyhow::Result<Source> {
+        let options = self.options(spool_dir)?;
+        match &self.source {
+            Some(url) => {
+                Source::http(&url.parse().context("--source").or_usage()?, &options).or_usage()
+            }
+            None => peer.source_server(1, &options).context("no --source was given").or_usage(),
+        }
+    }
+}
+
+impl ConductArgs {
+    /// Puts these flags into `options`.
+    pub(super) fn apply(&self, options: &mut DownloadOptions) {
+        options.patience = self.patience.map_or(Patience::Auto, Patience::Fixed);
+        options.give_up_after = self.give_up_after;
+        options.linger = self.linger;
+        options.faults.clone_from(&self.fault);
+        options.seed = self.seed;
+    }
+}
+
+fn parse_sha256(text: &str) -> Result<[u8; 32], &'static str> {
+    let mut hash = [0; 32];
+    hex::decode_to_slice(text.trim(), &mut hash).map_err(|_| "expected 64 hexadecimal digits")?;
+    Ok(hash)
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_definition_is_consistent() {
+        super::Args::command().debug_assert();
+    }
+}

@@ -1,0 +1,129 @@
+//! A peer that fetches one file, stays while others need it, and exits.
+
+use std::{io::Write, path::Path};
+
+use anyhow::Context;
+use bucketline_peer::{DownloadOptions, Event, Report, cluster::Cluster};
+use indicatif::ProgressBar;
+use tempfile::NamedTempFile;
+
+use super::{Args, start, with_exit_code};
+use crate::common::{
+    exit::{OrUsage, usage},
+    logging, output, runtime, units,
+};
+
+pub(super) async fn main(args: &Args, cluster: Cluster) -> anyhow::Result<()> {
+    let mut signal = std::pin::pin!(runtime::shutdown_signal()?);
+    if let Some(path) = &args.report {
+        check_report_path(path, &args.output)?;
+    }
+    let peer = start(args, cluster)?;
+    let source = args.source.source(&peer, Some(directory(&args.output)))?;
+    let (bar, events) = (logging::progress_bar(), args.events);
+    let mut options = DownloadOptions::new(&args.output).on_event(move |event| {
+        show(&bar, event);
+        if events {
+            // Whoever has stopped reading them still wants the file.
+            let _ = output::print_json(event);
+        }
+    });
+    args.conduct.apply(&mut options);
+    options.object.clone_from(&args.object);
+    options.sha256 = args.sha256;
+
+    let download = peer.download(&source, options);
+    let serve = async {
+        if let Ok(report) = download.finished().await {
+            // Scripts need not wait for the peer to leave. A failure here recurs below.
+            let _ = write_report(args, &report);
+            if !events {
+                let _ = output::print(summary(&args.output, &report));
+            }
+        }
+        download.left().await;
+    };
+    let stop = async {
+        signal.as_mut().await;
+        download.stop();
+        std::future::pending().await
+    };
+    tokio::select! {
+        () = serve => {}
+        () = stop => {}
+    }
+    let outcome = download.finished().await;
+    let written = write_report(args, &download.leave().await);
+    peer.shutdown().await;
+    outcome.map_err(with_exit_code).and(written)
+}
+
+fn show(bar: &ProgressBar, event: &Event) {
+    match event {
+        Event::Progress { known_bits, bits, waiting_for } if !bar.is_hidden() => {
+            bar.set_length(bits.div_ceil(8));
+            bar.set_position(known_bits / 8);
+            bar.set_message(match &waiting_for[..] {
+                [] => String::new(),
+                late => format!("waiting for {}", output::list(late)),
+            });
+        }
+        Event::Finished(_) => bar.finish_and_clear(),
+        _ => {}
+    }
+}
+
+/// The paper's three measures: queries, messages and time.
+fn summary(path: &Path, report: &Report) -> String {
+    format!(
+        "{}: {} in {:.2} s; drew {} ({}) from the source, sent {} messages",
+        output::printable(&path.to_string_lossy()),
+        units::bits(report.bits),
+        report.seconds,
+        units::bits(report.query_bits),
+        units::percent(report.query_bits, report.bits),
+        report.messages_sent,
+    )
+}
+
+fn directory(path: &Path) -> &Path {
+    path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Finds a bad `--report` before anything is spent.
+fn check_report_path(path: &Path, output: &Path) -> anyhow::Result<()> {
+    let place = |path: &Path| {
+        let beside = || Some(directory(path).canonicalize().ok()?.join(path.file_name()?));
+        path.canonicalize().ok().or_else(beside)
+    };
+    if path.is_dir() || (place(path).is_some() && place(path) == place(output)) {
+        return Err(usage(format_args!("--report {path:?} is a directory or the output")));
+    }
+    if !is_special(path) {
+        let probe = NamedTempFile::new_in(directory(path)).map_err(|error| error.kind());
+        probe.map_err(|why| format!("cannot write the report {path:?}: {why}")).or_usage()?;
+    }
+    Ok(())
+}
+
+/// Whether `path` is a link, a pipe or a device, which must be written to and not replaced.
+fn is_special(path: &Path) -> bool {
+    path.symlink_metadata().is_ok_and(|metadata| !metadata.is_file())
+}
+
+/// Replaces the report atomically, so that a reader never sees half of one.
+fn write_report(args: &Args, report: &Report) -> anyhow::Result<()> {
+    let Some(path) = &args.report else { return Ok(()) };
+    let text = serde_json::to_string_pretty(report)? + "\n";
+    let write = || {
+        if is_special(path) {
+            return std::fs::write(path, &text);
+        }
+        let everyone = std::os::unix::fs::PermissionsExt::from_mode(0o666);
+        let mut file =
+            tempfile::Builder::new().permissions(everyone).tempfile_in(directory(path))?;
+        file.write_all(text.as_bytes())?;
+        file.persist(path).map(drop).map_err(|error| error.error)
+    };
+    write().with_context(|| format!("cannot write the report {path:?}"))
+}
