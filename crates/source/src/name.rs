@@ -103,3 +103,41 @@ impl fmt::Display for ObjectName {
         f.pad(&self.0)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::path::Component;
+
+    use bucketline_protocol::codec;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn names_are_relative_paths_that_only_descend() {
+        for good in ["a", "a/b.c", ".hidden", "a..b/c..", "é 名/%2e%2e"] {
+            assert_eq!(good.parse::<ObjectName>().unwrap().as_str(), good);
+        }
+        let (long_part, long) = ("x".repeat(256), "x/".repeat(512) + "x");
+        let bad =
+            ["", "/a", "a/", "a//b", "..", "../x", "a/../b", "./a", "..;/x", "a\\b", "a\0", "a\n"];
+        for bad in bad.into_iter().chain([&*long_part, &long]) {
+            assert!(bad.parse::<ObjectName>().is_err(), "{bad:?}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded())]
+
+        #[test]
+        fn no_name_climbs_whether_typed_or_decoded(text in r"(a|é|\.|\.\.|/|/|\\| ){0,6}") {
+            let typed = text.parse::<ObjectName>().ok();
+            prop_assert_eq!(&codec::decode(&codec::encode(&text)).ok(), &typed);
+            if let Some(name) = typed {
+                let normal = |part| matches!(part, Component::Normal(_));
+                let descents = Path::new(&text).components().filter(|&part| normal(part)).count();
+                prop_assert_eq!(descents, name.parts().count());
+            }
+        }
+    }
+}

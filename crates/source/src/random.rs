@@ -49,3 +49,37 @@ impl RandomArray {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn bytes(array: RandomArray, first_byte: u64, count: usize) -> Vec<u8> {
+        let mut out = vec![0xaa; count];
+        array.fill(first_byte, &mut out);
+        out
+    }
+
+    #[test]
+    fn the_stream_is_pinned_and_ends_with_the_array() {
+        assert_eq!(hex::encode(bytes(RandomArray::new(64, 0), 0, 8)), "3e00ef2f895f40d6");
+        assert_eq!(hex::encode(bytes(RandomArray::new(21, 0), 1, 4)), "00e80000");
+        assert_eq!(bytes(RandomArray::new(21, 0), 9, 2), [0, 0]);
+        assert_ne!(bytes(RandomArray::new(64, 1), 0, 8), bytes(RandomArray::new(64, 0), 0, 8));
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded())]
+
+        #[test]
+        fn a_byte_does_not_depend_on_where_reading_began(
+            seed: u64, base in 0..1u64 << 59, bits in 0..5000u64, skip in 0..300usize, count in 0..300usize
+        ) {
+            let array = RandomArray::new(8 * base + bits, seed);
+            let wide = bytes(array, base, 600);
+            prop_assert_eq!(&bytes(array, base + skip as u64, count), &wide[skip..][..count]);
+        }
+    }
+}

@@ -82,3 +82,6 @@ pub(crate) fn front(range: BitRange, bytes: u64) -> BitRange {
     let limit = range.first_byte().saturating_add(bytes).saturating_mul(8);
     BitRange::new(range.start, range.end.min(limit))
 }
+
+#[cfg(test)]
+mod tests;

@@ -65,3 +65,19 @@ impl fmt::Display for SourceFault {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn faults_read_as_they_print() {
+        for text in ["slow=200ms", "silent", "skew", "equivocate"] {
+            let typed = format!(" {} ", text.to_uppercase());
+            assert_eq!(typed.parse::<SourceFault>().unwrap().to_string(), text);
+        }
+        for text in ["", "slow", "slow=5", "skew=1", "crash"] {
+            assert!(text.parse::<SourceFault>().is_err(), "{text}");
+        }
+    }
+}

@@ -5,4 +5,5 @@ mod http_access;
 mod logs;
 mod native;
 mod origin;
+mod server;
 mod support;

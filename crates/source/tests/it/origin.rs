@@ -137,7 +137,11 @@ impl Origin {
     ) -> Self {
         let key = [hex::decode("302e020100300506032b657004220420").unwrap(), vec![7; 32]].concat();
         let chain = vec![CertificateDer::from_pem_file(certificate(name)).unwrap()];
-        let config = rustls::ServerConfig::builder()
+        #[allow(deprecated, reason = "ring lacks post-quantum key exchange but builds anywhere")]
+        let provider = rustls::crypto::ring::default_provider();
+        let config = rustls::ServerConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions()
+            .unwrap()
             .with_no_client_auth()
             .with_single_cert(chain, PrivateKeyDer::Pkcs8(key.into()));
         Self::start(Some(Arc::new(config.unwrap()).into()), Box::new(answer))

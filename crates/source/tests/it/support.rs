@@ -57,7 +57,7 @@ pub fn client(address: SocketAddr, number: u8, options: &SourceOptions) -> Sourc
 pub struct Running {
     pub address: SocketAddr,
     pub counters: Counters,
-    _task: AbortOnDropHandle<()>,
+    task: AbortOnDropHandle<()>,
 }
 
 impl Running {
@@ -78,8 +78,13 @@ impl Running {
         Self {
             address: server.local_addr().unwrap(),
             counters: server.counters(),
-            _task: AbortOnDropHandle::new(tokio::spawn(server.run(std::future::pending()))),
+            task: AbortOnDropHandle::new(tokio::spawn(server.run(std::future::pending()))),
         }
+    }
+
+    pub async fn stop(self) {
+        self.task.abort();
+        self.task.await.unwrap_err();
     }
 
     pub fn client(&self, number: u8) -> Source {
