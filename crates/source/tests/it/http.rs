@@ -32,17 +32,17 @@ async fn read_spoiled(
 }
 
 #[tokio::test]
-async fn eight_peers_pay_for_the_object_once_in_two_requests_each() {
+async fn eight_peers_pay_for_the_object_once_in_three_requests_each() {
     let data = noise(64 << 20, 1);
     let origin = Origin::good(&data);
     for share in all(&data).cut(64 << 20) {
         let mut reader = origin.open().await.unwrap();
         assert_eq!((reader.info().bits, reader.info().unit_bits), (512 << 20, 8));
         fetch(&mut reader, &data, &share.cut(8 * 30_011).collect::<Vec<_>>()).await.unwrap();
-        assert_eq!((reader.usage().bits, reader.usage().requests), (share.len() + 8, 2));
+        assert_eq!((reader.usage().bits, reader.usage().requests), (share.len() + 8, 3));
     }
     let ranges = origin.ranges();
-    assert_eq!(ranges.len(), 16);
+    assert_eq!(origin.log().len(), 8 * 3);
     assert_eq!(ranges.iter().map(|range| range.len()).sum::<usize>(), data.len() + 8);
 }
 
@@ -182,6 +182,33 @@ async fn a_replaced_object_is_a_change() {
         changed(read_spoiled(move |_, _| Response::range(&noise(length, 2), 100..200)).await);
     }
     changed(read_spoiled(|_, _| Response::status(404)).await);
+}
+
+#[tokio::test]
+async fn a_file_overwritten_during_the_last_response_is_a_change() {
+    let data = noise(100_000, 1);
+    let origin = Origin::serving(&data, |request, response| match request.index {
+        0 | 1 => response,
+        _ => response.with("etag", "\"two\""),
+    });
+    let result = fetch(&mut origin.open().await.unwrap(), &data, &[all(&data)]).await;
+    fails(result, ErrorKind::Changed, "source changed");
+}
+
+#[tokio::test]
+async fn a_refused_or_misleading_head_does_no_harm_and_is_not_repeated() {
+    let data = noise(100_000, 1);
+    for status in [200, 403, 405] {
+        let origin = Origin::serving(&data, move |request, response| match &*request.method {
+            "GET" => response,
+            _ => Response::status(status).without("etag"),
+        });
+        let mut reader = origin.open().await.unwrap();
+        for _ in 0..2 {
+            fetch(&mut reader, &data, &[all(&data)]).await.unwrap();
+        }
+        assert_eq!(origin.log().len() - origin.ranges().len(), 1);
+    }
 }
 
 #[tokio::test]

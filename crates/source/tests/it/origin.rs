@@ -30,8 +30,9 @@ impl Request {
         self.headers.get(name).map(String::as_str)
     }
 
+    /// A `HEAD` is treated as asking for the first byte.
     pub fn range(&self) -> Range<usize> {
-        let range = self.header("range").unwrap().strip_prefix("bytes=").unwrap();
+        let range = self.header("range").unwrap_or("bytes=0-0").strip_prefix("bytes=").unwrap();
         let (first, last) = range.split_once('-').unwrap();
         first.parse().unwrap()..last.parse::<usize>().unwrap() + 1
     }
@@ -182,8 +183,9 @@ impl Origin {
         self.state.log.lock().unwrap().clone()
     }
 
+    /// What each `GET` asked for.
     pub fn ranges(&self) -> Vec<Range<usize>> {
-        self.log().iter().map(Request::range).collect()
+        self.log().iter().filter(|request| request.method == "GET").map(Request::range).collect()
     }
 
     pub async fn open(&self) -> Result<Reader, SourceError> {
@@ -220,6 +222,7 @@ async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, state: &State) -> Op
         let fields = response.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n"));
         let head = format!("HTTP/1.1 {} \r\n{}\r\n", response.status, fields.collect::<String>());
         let sent = match response.ending {
+            _ if first.starts_with("HEAD") => 0,
             Ending::Whole => response.body.len(),
             Ending::DropAfter(bytes) | Ending::StallAfter(bytes) => bytes.min(response.body.len()),
         };

@@ -9,6 +9,7 @@ use bucketline_protocol::{BitRange, PeerId};
 use bucketline_source::ErrorKind;
 use bucketline_source::server::{Content, SourceFault};
 use bytes::Bytes;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::support::*;
 
@@ -190,6 +191,9 @@ async fn bad_requests_are_refused_with_a_reason_and_cost_nothing() {
 
 #[tokio::test]
 async fn a_peer_with_too_many_connections_waits_and_delays_nobody_else() {
+    // Both ends of every connection are in this process.
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum.or(Some(4096)), maximum }).unwrap();
     crate::logs::capture();
     let server = Running::new(Content::memory("ab"));
     let mut held = Vec::new();

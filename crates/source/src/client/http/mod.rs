@@ -35,6 +35,9 @@ const MAX_CONNECTIONS: usize = 64;
 /// A run is not split among connections into less than this: a request would cost more than it saves.
 const MIN_SHARE_BYTES: u64 = 1 << 20;
 
+/// A shorter response leaves an origin in about one write, so it is not checked again at its end.
+const MIN_CONFIRMED_BYTES: u64 = 64 * 1024;
+
 /// Probes are tiny and wait only on round trips, so at least this many go at once.
 const MIN_PROBES_AT_ONCE: usize = 4;
 
@@ -118,7 +121,10 @@ async fn read_lane(
             if first != range {
                 reads.waiting.0.push_front(BitRange::new(first.end, range.end));
             }
-            running.push(read(object, first, sink));
+            // A run that another will follow is checked by that one's response.
+            let is_last = reads.waiting.0.len() < connections;
+            let confirm = is_last && first.byte_len() >= MIN_CONFIRMED_BYTES;
+            running.push(read(object, first, confirm, sink));
         }
         tokio::select! {
             biased;
@@ -132,10 +138,19 @@ async fn read_lane(
     }
 }
 
-async fn read(object: &Object, range: BitRange, sink: &Sink) -> Result<(), SourceError> {
+/// With `confirm`, the end of `range` is held back until the object is known to be unchanged.
+async fn read(
+    object: &Object,
+    range: BitRange,
+    confirm: bool,
+    sink: &Sink,
+) -> Result<(), SourceError> {
     let mut run = object.run(range.first_byte()..range.first_byte() + range.byte_len());
     while let Some((start, bytes)) = run.next().await? {
         let covered = BitRange::new(8 * start, 8 * (start + bytes.len() as u64));
+        if confirm && covered.end >= range.end {
+            object.confirm().await?;
+        }
         sink.deliver(range.intersect(covered), bytes).await;
     }
     Ok(())

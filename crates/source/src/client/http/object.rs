@@ -3,8 +3,12 @@
 //! Every response is checked against what opening found: validators, total length, and the start
 //! and end of its range. No conditional header is sent, since origins with weak validators answer
 //! those wrongly.
+//!
+//! A file that is overwritten in place changes in the middle of a response, under headers that were
+//! right when they were sent. Only a later response shows that, so after the last one comes a `HEAD`.
 
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
@@ -32,6 +36,7 @@ pub(super) struct Object {
     pub(super) bytes: u64,
     pub(super) validators: Validators,
     spool: OnceCell<Spool>,
+    head_is_useless: AtomicBool,
 }
 
 impl Object {
@@ -48,7 +53,13 @@ impl Object {
             }
         };
         let validators = Validators::of(response.headers());
-        let mut object = Self { route, bytes: 0, validators, spool: OnceCell::new() };
+        let mut object = Self {
+            route,
+            bytes: 0,
+            validators,
+            spool: OnceCell::new(),
+            head_is_useless: false.into(),
+        };
         let range = text(response.headers(), CONTENT_RANGE);
         let total_is_zero = range.as_ref().map(|range| range.ends_with("/0"));
         object.bytes = match (response.status().as_u16(), response.content_length()) {
@@ -72,6 +83,28 @@ impl Object {
     /// The bytes in `range`, which must lie within the object.
     pub(super) fn run(&self, range: Range<u64>) -> Run<'_> {
         Run { object: self, left: range, body: None }
+    }
+
+    /// Fails if the object has changed since it was opened, as far as `HEAD` can tell. The URLs that
+    /// refuse `HEAD` are mostly those of object stores, which never write in place.
+    pub(super) async fn confirm(&self) -> Result<(), SourceError> {
+        if self.spool.initialized() || self.head_is_useless.load(Relaxed) {
+            return Ok(());
+        }
+        if let Ok(head) = self.route.head(&Retry::new(&self.route.meter.source)).await {
+            let status = head.status();
+            if status.is_success() && self.validators.check(&Validators::of(head.headers())).is_ok()
+            {
+                return Ok(());
+            }
+            if status.is_success() {
+                // Some origins describe an object otherwise to `HEAD`, so a `GET` has the last word.
+                self.route.meter.commit(8)?;
+                self.run(0..1).next().await?;
+            }
+            self.head_is_useless.store(!status.is_server_error(), Relaxed);
+        }
+        Ok(())
     }
 
     /// A body that starts with the first of `wanted`, or `None` if the whole object has been kept.

@@ -11,7 +11,7 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use reqwest::header::{ACCEPT_ENCODING, CONTENT_ENCODING, LOCATION, RANGE};
-use reqwest::{Response, StatusCode, Url};
+use reqwest::{Method, RequestBuilder, Response, StatusCode, Url};
 
 use super::Http;
 use super::headers::{retry_after, text};
@@ -58,8 +58,7 @@ impl Route {
         let mut resolves = 0;
         loop {
             resolves += 1;
-            let from = self.remembered().clone().unwrap_or_else(|| self.start.clone());
-            let followed = self.follow(from, &bytes, retry).await;
+            let followed = self.follow(self.shortcut(), &bytes, retry).await;
             *self.remembered() = None;
             let (hop, response) = followed?;
             let status = response.status().as_u16();
@@ -74,6 +73,29 @@ impl Route {
         }
     }
 
+    /// Sends `HEAD` to where the last range came from, once.
+    pub(super) async fn head(&self, retry: &Retry<'_>) -> Result<Response, Failure> {
+        self.send(self.request(Method::HEAD, &self.shortcut()), retry).await
+    }
+
+    fn shortcut(&self) -> Hop {
+        self.remembered().clone().unwrap_or_else(|| self.start.clone())
+    }
+
+    fn request(&self, method: Method, hop: &Hop) -> RequestBuilder {
+        let request = self.http.client.request(method, hop.url.clone());
+        let request = request.header(ACCEPT_ENCODING, "identity");
+        if hop.at_home { request.headers(self.http.headers.clone()) } else { request }
+    }
+
+    async fn send(&self, request: RequestBuilder, retry: &Retry<'_>) -> Result<Response, Failure> {
+        let sent = retry.within(request.send()).await;
+        if !matches!(&sent, Ok(Err(error)) if error.is_connect() || error.is_builder()) {
+            self.meter.pay(0, 1);
+        }
+        Ok(sent??)
+    }
+
     fn remembered(&self) -> MutexGuard<'_, Option<Hop>> {
         self.remembered.lock().expect("no holder panics")
     }
@@ -85,18 +107,9 @@ impl Route {
         retry: &Retry<'_>,
     ) -> Result<(Hop, Response), Failure> {
         for _ in 0..=MAX_REDIRECTS {
-            let mut request = self.http.client.get(hop.url.clone());
-            if hop.at_home {
-                request = request.headers(self.http.headers.clone());
-            }
-            let request = request
-                .header(RANGE, format!("bytes={}-{}", bytes.start, bytes.end - 1))
-                .header(ACCEPT_ENCODING, "identity");
-            let sent = retry.within(request.send()).await;
-            if !matches!(&sent, Ok(Err(error)) if error.is_connect() || error.is_builder()) {
-                self.meter.pay(0, 1);
-            }
-            let response = sent??;
+            let range = format!("bytes={}-{}", bytes.start, bytes.end - 1);
+            let response =
+                self.send(self.request(Method::GET, &hop).header(RANGE, range), retry).await?;
             if !matches!(response.status().as_u16(), 301..=303 | 307 | 308) {
                 return Ok((hop, response));
             }
