@@ -16,6 +16,24 @@ fn peer(number: usize) -> PeerId {
 }
 
 #[test]
+fn every_shipped_file_loads() {
+    let files = |dir| {
+        let dir = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..").join(dir);
+        let paths = dir.read_dir().unwrap().map(|entry| entry.unwrap().path());
+        let found = Vec::from_iter(paths.filter(|path| path.extension() == Some("toml".as_ref())));
+        assert!(!found.is_empty());
+        found
+    };
+    for path in files("config") {
+        bucketline_peer::cluster::Cluster::load(path).unwrap();
+    }
+    let scenarios =
+        files("config/scenarios").into_iter().map(|path| Scenario::load(&path).unwrap());
+    let protocols = Vec::from_iter(scenarios.map(|scenario| scenario.settings.protocol()));
+    assert!(ProtocolKind::ALL.iter().all(|protocol| protocols.contains(protocol)));
+}
+
+#[test]
 fn mistakes_are_refused_with_their_line() {
     // Each mistake is on the last line.
     for (rest, cause) in [

@@ -2,5 +2,7 @@
 
 mod init;
 mod oracle;
+mod run;
+mod scenario;
 mod support;
 mod table;

@@ -3,9 +3,12 @@
 use std::{
     fs,
     path::{Path, PathBuf},
-    process::{Command, Stdio},
+    process::{Child, Command, Stdio},
+    time::{Duration, Instant},
 };
 
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
 use tempfile::TempDir;
 
 pub const BUCKETLINE: &str = env!("CARGO_BIN_EXE_bucketline");
@@ -62,6 +65,73 @@ impl Sandbox {
     pub fn bucketline(&self, words: &str) -> Finished {
         finish(&mut self.command(BUCKETLINE, words))
     }
+
+    /// Starts `program` in the background.
+    pub fn start(&self, program: &str, words: &str) -> Running {
+        let log = || tempfile::NamedTempFile::new().unwrap();
+        let (stdout, stderr) = (log(), log());
+        let mut command = self.command(program, words);
+        command.stdout(stdout.reopen().unwrap()).stderr(stderr.reopen().unwrap());
+        Running { child: command.spawn().unwrap(), stdout, stderr }
+    }
+
+    /// Writes a file of `bytes` seeded bytes, and gives them.
+    pub fn noise(&self, name: &str, bytes: usize) -> Vec<u8> {
+        let mut data = vec![0; bytes];
+        bucketline_source::RandomArray::new(8 * bytes as u64, 7).fill(0, &mut data);
+        self.write(name, &data);
+        data
+    }
+}
+
+/// Waits until `probe` gives something. The deadline only turns a hang into a failure.
+#[track_caller]
+pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + Duration::from_secs(120);
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        assert!(Instant::now() < deadline, "waited in vain for {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// A process in the background. Dropping it kills the process.
+pub struct Running {
+    child: Child,
+    stdout: tempfile::NamedTempFile,
+    stderr: tempfile::NamedTempFile,
+}
+
+impl Running {
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    /// What it has written to stdout so far.
+    pub fn stdout(&self) -> String {
+        fs::read_to_string(&self.stdout).unwrap()
+    }
+
+    /// What it has written to stderr so far.
+    pub fn stderr(&self) -> String {
+        fs::read_to_string(&self.stderr).unwrap()
+    }
+
+    /// Waits for its end.
+    #[track_caller]
+    pub fn finish(mut self) -> Finished {
+        let status = eventually("a process to end", || self.child.try_wait().unwrap());
+        Finished { code: status.code(), stdout: self.stdout(), stderr: self.stderr() }
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
 }
 
 /// What a command left when it ended.
@@ -89,6 +159,12 @@ impl Finished {
     pub fn exits(self, code: i32) -> Self {
         assert_eq!(self.code, Some(code), "\n{}\n{}", self.stdout, self.stderr);
         self
+    }
+
+    /// Stdout, which must be one JSON value.
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.stdout).unwrap()
     }
 
     /// Asserts that stderr holds `text`.
