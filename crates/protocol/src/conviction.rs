@@ -13,7 +13,7 @@ pub struct Conviction {
     pub peer: PeerId,
     /// What it did.
     pub offence: Offence,
-    /// The bit that the source contradicted, or else the first bit of the piece concerned.
+    /// The bit that it had wrong, or else the first bit of the piece concerned.
     pub bit: u64,
 }
 
@@ -22,12 +22,14 @@ pub struct Conviction {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Offence {
-    /// It reported a bit that the source contradicts.
+    /// It reported a bit that the source contradicts, or more peers than may lie.
     WrongBit,
     /// It sent a body of the wrong length.
     WrongLength,
     /// It sent a body that does not match its own digest.
     ContradictsDigest,
+    /// It voted for a digest that is not the accepted piece's.
+    WrongDigest,
 }
 
 impl fmt::Display for Conviction {
@@ -36,6 +38,7 @@ impl fmt::Display for Conviction {
         match offence {
             Offence::WrongBit => write!(f, "peer {peer} lied about bit {bit}"),
             Offence::WrongLength => write!(f, "peer {peer} sent the wrong length at bit {bit}"),
+            Offence::WrongDigest => write!(f, "peer {peer} sent a false digest at bit {bit}"),
             Offence::ContradictsDigest => {
                 write!(f, "peer {peer} contradicted its own digest at bit {bit}")
             }

@@ -6,7 +6,12 @@
 
 mod bits;
 pub mod codec;
+mod committee;
 mod conviction;
+pub mod cost;
+mod crash;
+mod cycles;
+mod decision;
 mod download;
 mod fault;
 mod id;
@@ -18,6 +23,7 @@ mod runs;
 mod scramble;
 mod settings;
 mod store;
+mod wait;
 mod witness;
 
 pub use bits::BitRange;
@@ -31,6 +37,8 @@ pub use settings::{ProtocolKind, Segmenting, Settings, SettingsError};
 #[doc(hidden)]
 pub mod machine {
     pub use crate::{
+        crash::{Owners, multi_crash_with},
+        cycles::{Cycle, Cycles, Schedule},
         download::{
             Action, Context, DataSend, Download, Event, Notice, ProbeId, Protocol, TimerId,
             Violation, protocol_for,

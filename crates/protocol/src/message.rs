@@ -8,7 +8,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{BitRange, codec, download::Violation};
+use crate::{BitRange, PeerId, codec, download::Violation};
 
 /// The BLAKE3 hash of a piece's body.
 pub type Digest = [u8; 32];
@@ -63,6 +63,34 @@ pub enum Message {
     },
     /// Answers to requests for digests, by piece number.
     Digests(Vec<(u64, Digest)>),
+    /// A crash protocol's stage-2 request: has the receiver heard these peers?
+    Missing {
+        /// In which phase.
+        phase: u32,
+        /// Some or all of the peers that the sender has not heard.
+        peers: Vec<PeerId>,
+    },
+    /// A stage-2 response.
+    Heard {
+        /// In which phase.
+        phase: u32,
+        /// For each peer asked about, whether its chunks can be had here; `false` is "me neither".
+        peers: Vec<(PeerId, bool)>,
+    },
+    /// After a reconnect: the sender had begun to broadcast this string.
+    Offer {
+        /// In which cycle.
+        cycle: u32,
+        /// The number of its pick.
+        segment: u64,
+    },
+    /// Takes up an offer.
+    Resume {
+        /// In which cycle.
+        cycle: u32,
+        /// The first frame of the string to send, counted from 0.
+        slice: u64,
+    },
 }
 
 impl Message {

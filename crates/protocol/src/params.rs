@@ -93,6 +93,12 @@ impl Params {
         BitRange::new(self.boundary(index, parts), self.boundary(index + 1, parts))
     }
 
+    /// Which of `parts` has `bit`.
+    pub fn part_containing(&self, bit: u64, parts: u64) -> u64 {
+        let unit = u128::from(bit / self.unit_bits);
+        (((unit + 1) * u128::from(parts) - 1) / u128::from(self.units())) as u64
+    }
+
     /// The room in one message for a body or a list.
     pub fn room_bytes(&self) -> usize {
         self.settings.max_message_bytes() - Settings::HEADER_BYTES

@@ -67,6 +67,18 @@ impl Runs {
         !run.is_empty() && self.0.overlaps(&run)
     }
 
+    /// Whether it shares a member with `shrinking`, a set that never grows. Runs found to share none
+    /// are dropped, so asking again and again costs little.
+    pub(crate) fn still_meets(&mut self, shrinking: &Self) -> bool {
+        while let Some(run) = self.first() {
+            if shrinking.overlaps(run.clone()) {
+                return true;
+            }
+            self.remove(run);
+        }
+        false
+    }
+
     /// The parts of `run` that it has, ascending.
     pub fn within(&self, run: impl Into<Range<u64>>) -> Vec<Range<u64>> {
         let run = run.into();

@@ -109,9 +109,13 @@ pub enum Segmenting {
     Count(usize),
 }
 
+impl Segmenting {
+    pub(crate) const DEFAULT_EPSILON: f64 = 1e-9;
+}
+
 impl Default for Segmenting {
     fn default() -> Self {
-        Self::ExactTails { epsilon: 1e-9 }
+        Self::ExactTails { epsilon: Self::DEFAULT_EPSILON }
     }
 }
 

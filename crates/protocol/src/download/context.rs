@@ -16,6 +16,7 @@ use crate::{
     BitRange, Conviction, PeerId, Settings,
     message::Message,
     params::Params,
+    pieces::Collector,
     runs::Runs,
     store::{Held, Store},
 };
@@ -36,6 +37,8 @@ pub(super) struct State {
     pub(super) gave_up: bool,
     pub(super) failed: bool,
     pub(super) actions: VecDeque<Action>,
+    /// Left over from catching up, for the protocol to carry on with.
+    pub(super) collector: Option<Collector>,
     convictions: Vec<Conviction>,
     next_id: u64,
 }
@@ -55,6 +58,7 @@ impl State {
             gave_up: false,
             failed: false,
             actions: VecDeque::new(),
+            collector: None,
             convictions: Vec::new(),
             next_id: 0,
         }
@@ -110,6 +114,10 @@ impl Context<'_> {
     /// Whether the peer has asked the source for all that it lacks.
     pub fn gave_up(&self) -> bool {
         self.state.gave_up
+    }
+
+    pub(crate) fn take_collector(&mut self) -> Option<Collector> {
+        self.state.collector.take()
     }
 
     pub(super) fn notice(&mut self, notice: Notice) {

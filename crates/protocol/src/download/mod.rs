@@ -31,13 +31,12 @@ pub use self::{
     protocol::{Protocol, Violation, protocol_for},
 };
 use crate::{
-    PeerId, ProtocolKind,
+    PeerId,
     message::{Message, Status},
     params::Params,
     pieces::Server,
     runs::Runs,
     store::Store,
-    witness::Witness,
 };
 
 type Starter = Box<dyn FnOnce(&mut Context) -> Box<dyn Protocol> + Send>;
@@ -322,19 +321,14 @@ impl Course {
     /// Even a peer that caught up runs the protocol, since those still at work count on it.
     fn start_protocol(&mut self, cx: &mut Context) {
         self.announce(cx, Status::Working);
-        let collector = match mem::replace(&mut self.stage, Stage::Survey(Survey::OVER)) {
-            Stage::CatchUp(catch_up) => Some(catch_up.collector),
-            _ => None,
-        };
-        let mut protocol = match (self.starter.take(), collector) {
-            (None, collector) if cx.settings().protocol() == ProtocolKind::Witness => {
-                Box::new(Witness::start(cx, collector))
-            }
-            (starter, collector) => {
-                collector.into_iter().for_each(|collector| collector.abandon(cx));
-                starter.unwrap_or_else(|| Box::new(protocol_for))(cx)
-            }
-        };
+        if let Stage::CatchUp(catch_up) = mem::replace(&mut self.stage, Stage::Survey(Survey::OVER))
+        {
+            cx.state.collector = Some(catch_up.collector);
+        }
+        let mut protocol = self.starter.take().unwrap_or_else(|| Box::new(protocol_for))(cx);
+        if let Some(unwanted) = cx.take_collector() {
+            unwanted.abandon(cx);
+        }
         for peer in cx.params().others() {
             if cx.link(peer).is_joined() {
                 protocol.on_link_up(cx, peer);

@@ -5,7 +5,15 @@ use std::fmt;
 use bytes::Bytes;
 
 use super::{Context, ProbeId, TimerId};
-use crate::{BitRange, PeerId, ProtocolKind, message::Message, naive::Naive, witness::Witness};
+use crate::{
+    BitRange, PeerId, ProtocolKind,
+    committee::Committee,
+    crash,
+    cycles::{Cycles, Schedule},
+    message::Message,
+    naive::Naive,
+    witness::Witness,
+};
 
 /// Something that no honest peer sends. The sender is dropped, which unlike a conviction lowers
 /// no threshold.
@@ -72,7 +80,14 @@ pub trait Protocol: Send {
 /// Starts the protocol that the settings name.
 pub fn protocol_for(cx: &mut Context) -> Box<dyn Protocol> {
     match cx.settings().protocol() {
-        ProtocolKind::Witness => Box::new(Witness::start(cx, None)),
-        _ => Box::new(Naive::start(cx)),
+        ProtocolKind::Witness => Box::new(Witness::start(cx)),
+        ProtocolKind::SingleCrash => crash::single_crash(cx),
+        ProtocolKind::MultiCrash => crash::multi_crash(cx),
+        ProtocolKind::Committee => Box::new(Committee::start(cx)),
+        ProtocolKind::TwoCycle | ProtocolKind::MultiCycle => {
+            let schedule = Schedule::new(cx.params());
+            Box::new(Cycles::start(cx, schedule))
+        }
+        ProtocolKind::Naive => Box::new(Naive::start(cx)),
     }
 }

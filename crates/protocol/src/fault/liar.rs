@@ -47,7 +47,10 @@ impl Liar {
         let (to, action) = match action {
             action if self.lies.is_empty() => return vec![action],
             Action::Send(to, frame) => (to, Action::Send(to, self.forge_frame(to, frame, store))),
-            Action::SendData(..) if self.tells(Fault::Bait) => return Vec::new(),
+            Action::SendData(to, send) if self.tells(Fault::Bait) => {
+                let offer = self.junk.offer(send.label);
+                return offer.into_iter().map(|offer| Action::Send(to, offer.encode())).collect();
+            }
             Action::SendData(to, send) => {
                 self.aim_at(send.range);
                 (to, Action::SendData(to, DataSend { forgery: self.forgery(to), ..send }))
@@ -113,6 +116,10 @@ impl Liar {
         match (Message::decode(&frame), self.forgery(to)) {
             (Ok((Message::Status(_), _)), _) if self.tells(Fault::Bait) => {
                 Message::Status(Status::Complete).encode()
+            }
+            (Ok((Message::Heard { phase, mut peers }, _)), _) if self.tells(Fault::Bait) => {
+                peers.iter_mut().for_each(|(_, heard)| *heard = true);
+                Message::Heard { phase, peers }.encode()
             }
             (Ok((Message::Digests(mut digests), _)), Some(forgery)) => {
                 for (piece, digest) in &mut digests {

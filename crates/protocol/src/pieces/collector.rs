@@ -5,6 +5,8 @@
 //! is convicted. A convict counts as one report on every piece from then on, since it has used up
 //! one of the liars; so a download makes at most as many probes as there may be liars.
 //!
+//! `committee` sets a *quorum* instead: a piece settles on that many equal votes, without a probe.
+//!
 //! A piece is *open* while it needs more reports: it is not settled, not being read from the
 //! source, and not waiting for a probe. A piece that has closed never opens again.
 
@@ -19,9 +21,11 @@ use bytes::Bytes;
 use super::{Pieces, requests::Requests, tally::Tally};
 use crate::{
     BitRange, Conviction, Offence, PeerId,
+    decision::Node,
     download::{Context, ProbeId, Violation},
     message::{self, Digest, Form, Message},
     runs::Runs,
+    wait::Wait,
 };
 
 struct Probe {
@@ -43,6 +47,7 @@ pub(crate) struct Collector {
     probe: Option<Probe>,
     /// How many convicts there were when every tally was last judged.
     convicts: usize,
+    quorum: Option<usize>,
 }
 
 impl Collector {
@@ -63,7 +68,26 @@ impl Collector {
             disputed: BTreeSet::new(),
             probe: None,
             convicts: 0,
+            quorum: None,
         }
+    }
+
+    /// The collector for a protocol that is starting. It carries on from one that was catching up,
+    /// since no piece may be asked for twice on a connection.
+    pub(crate) fn resume(cx: &mut Context) -> Self {
+        let mut collector = cx.take_collector().unwrap_or_else(|| Self::new(cx));
+        collector.requests.iter_mut().for_each(Requests::forgive);
+        collector
+    }
+
+    /// Settles open pieces on `votes` equal votes, which must be more than there may be liars.
+    pub(crate) fn with_quorum(self, votes: usize) -> Self {
+        Self { quorum: Some(votes), ..self }
+    }
+
+    /// Whether one report settles a piece.
+    fn believes_anyone(&self, cx: &Context) -> bool {
+        self.quorum.unwrap_or(cx.settings().max_liars() + 1) == 1
     }
 
     pub(crate) fn pieces(&self) -> Pieces {
@@ -112,7 +136,7 @@ impl Collector {
         if cx.is_convicted(peer) {
             return;
         }
-        let form = if cx.settings().max_liars() == 0 { Form::Body } else { form };
+        let form = if self.believes_anyone(cx) { Form::Body } else { form };
         for run in self.open.within(pieces) {
             let mut start = run.start;
             for (&piece, tally) in self.tallies.range(run.clone()) {
@@ -146,12 +170,40 @@ impl Collector {
         asked
     }
 
-    /// Withdraws every request, keeping the reports.
-    pub(crate) fn forgive(&mut self) {
-        self.requests.iter_mut().for_each(Requests::forgive);
+    /// The peers that are convicted, or owe an answer on an open piece.
+    pub(crate) fn late(&mut self, cx: &Context) -> Vec<PeerId> {
+        cx.params()
+            .others()
+            .filter(|&peer| cx.is_convicted(peer) || self.is_owed_by(peer))
+            .collect()
     }
 
-    /// Gives up the reports too.
+    /// The late peers whose answers would count.
+    pub(crate) fn awaited(&mut self, cx: &Context) -> Vec<PeerId> {
+        self.late(cx).into_iter().filter(|&peer| !cx.is_convicted(peer)).collect()
+    }
+
+    /// While the late peers may all be faulty and `wait` is over, asks the others for the bodies
+    /// behind their digests. Says whether pieces are open even though nothing is left to ask.
+    pub(crate) fn chase_bodies(&mut self, cx: &mut Context, wait: &mut Wait) -> bool {
+        while self.has_open() && !cx.gave_up() && !cx.has_failed() {
+            let late = self.late(cx);
+            if late.len() > cx.settings().max_faults() || wait.holds(cx, &late) {
+                break;
+            }
+            if !self.fetch_unmatched(cx, 0..self.pieces.count(), |peer| !late.contains(&peer)) {
+                return true;
+            }
+        }
+        false
+    }
+
+    /// Withdraws the requests to `peer`, keeping its reports.
+    pub(crate) fn forgive(&mut self, peer: PeerId) {
+        self.requests[peer.index()].forgive();
+    }
+
+    /// Gives up the reports.
     pub(crate) fn abandon(self, cx: &mut Context) {
         self.tallies.into_values().for_each(|tally| tally.release(cx));
     }
@@ -203,7 +255,7 @@ impl Collector {
                     offence: Offence::WrongLength,
                     bit: span.start,
                 });
-            } else if cx.settings().max_liars() == 0 {
+            } else if self.believes_anyone(cx) {
                 cx.learn(span, &range.slice(body, span));
                 self.open.remove(run);
             } else {
@@ -286,6 +338,9 @@ impl Collector {
     }
 
     fn judge(&mut self, cx: &mut Context, piece: u64) {
+        if let (Some(quorum), false) = (self.quorum, self.disputed.contains(&piece)) {
+            return self.count_votes(cx, piece, quorum);
+        }
         let tally = &self.tallies[&piece];
         if cx.has_failed() || tally.reports(cx) < self.reports_needed(cx) {
             return;
@@ -298,6 +353,17 @@ impl Collector {
             tally.accept(cx);
         }
     }
+
+    fn count_votes(&mut self, cx: &mut Context, piece: u64, quorum: usize) {
+        let Some(dissent) = self.tallies[&piece].dissent_from(cx, quorum) else { return };
+        dissent.into_iter().for_each(|conviction| cx.convict(conviction));
+        if !cx.has_failed()
+            && let Some(tally) = self.tallies.remove(&piece)
+        {
+            self.open.remove(piece..piece + 1);
+            tally.accept(cx);
+        }
+    }
 }
 
 enum Report {
@@ -307,15 +373,10 @@ enum Report {
 
 /// Asks the source for a bit that tells the candidates of a disputed piece apart.
 fn probe(cx: &mut Context, tally: &Tally) -> Probe {
-    let candidates: Vec<_> = tally.candidates(cx).collect();
-    let (one, other) = (candidates[0].1, candidates[1].1);
-    let range = one.range;
-    // The bodies have different digests, so they differ unless the store has failed.
-    let bit = range.first_difference(&cx.held_body(one), &cx.held_body(other));
-    let bit = bit.unwrap_or(range.start);
+    let (claims, bodies): (Vec<_>, Vec<_>) = tally.candidates(cx).unzip();
+    let Node { bit, values } = Node::separate(cx, &bodies);
     let mut votes = Vec::new();
-    for (claim, held) in candidates {
-        let value = range.bit(&cx.held_body(held), bit);
+    for (claim, value) in claims.into_iter().zip(values) {
         votes.extend(claim.voters(cx).map(|voter| (voter, value)));
     }
     Probe { id: cx.probe(vec![bit]), bit, votes }

@@ -1,4 +1,4 @@
-//! Asking peers for pieces, and answering them: the machinery of `witness` and of catching up.
+//! Asking peers for pieces, and answering them: how the deterministic protocols move data.
 //!
 //! A *piece* is the unit of requests, reports and digests. It fits one frame, which is what keeps
 //! memory from growing with the data. The [`Server`] answers requests; the [`Collector`] makes
@@ -12,11 +12,13 @@ mod tally;
 use std::ops::Range;
 
 pub(crate) use self::{collector::Collector, server::Server};
-use crate::{BitRange, params::Params, runs::Runs};
+use crate::{BitRange, PeerId, ProtocolKind, params::Params, runs::Runs};
 
 /// The roster has this many chunks for each peer, where the data is long enough. More would even
 /// out the cost of faults a little, at the price of more and smaller source requests.
 const CHUNKS_PER_PEER: u64 = 256;
+/// `multi-crash` ends by reading about one chunk of every peer's, so it needs them smaller.
+const MULTI_CRASH_CHUNKS_PER_PEER: u64 = 1024;
 /// What a window may cover: ample for any link, and little enough to hash on request.
 const WINDOW_BITS: u64 = (64 << 20) * 8;
 
@@ -32,7 +34,14 @@ impl Pieces {
     /// The cut that all peers with these parameters share.
     pub fn new(params: &Params) -> Self {
         let peers = params.settings.peers() as u64;
-        let chunks_per_peer = (params.units() / peers).clamp(1, CHUNKS_PER_PEER);
+        let chunks_per_peer = match params.settings.protocol() {
+            // One for each heir.
+            ProtocolKind::SingleCrash => (peers - 1).max(1),
+            ProtocolKind::MultiCrash => {
+                (params.units() / peers).clamp(1, MULTI_CRASH_CHUNKS_PER_PEER)
+            }
+            _ => (params.units() / peers).clamp(1, CHUNKS_PER_PEER),
+        };
         let chunk_units = params.units().div_ceil(peers * chunks_per_peer);
         let per_chunk = chunk_units.div_ceil(params.frame_bits() / params.unit_bits).max(1);
         Self { params: *params, chunks_per_peer, per_chunk }
@@ -58,6 +67,17 @@ impl Pieces {
         chunks.start * self.per_chunk..chunks.end * self.per_chunk
     }
 
+    /// The chunks that a run of pieces touches.
+    pub(crate) fn chunks_of(&self, pieces: Range<u64>) -> Range<u64> {
+        pieces.start / self.per_chunk..pieces.end.div_ceil(self.per_chunk)
+    }
+
+    /// The pieces that `peer` is the first reader of.
+    pub(crate) fn block(&self, peer: PeerId) -> Range<u64> {
+        let first = peer.index() as u64 * self.chunks_per_peer;
+        self.of_chunks(first..first + self.chunks_per_peer)
+    }
+
     /// The bits of one piece.
     pub fn range(&self, piece: u64) -> BitRange {
         self.span(piece..piece + 1)
@@ -80,8 +100,7 @@ impl Pieces {
     }
 
     fn containing(&self, bit: u64) -> u64 {
-        let unit = u128::from(bit / self.params.unit_bits);
-        (((unit + 1) * u128::from(self.count()) - 1) / u128::from(self.params.units())) as u64
+        self.params.part_containing(bit, self.count())
     }
 
     /// The pieces with a bit in `range`, which is not empty.
@@ -107,7 +126,7 @@ impl Pieces {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{PeerId, ProtocolKind, Settings};
+    use crate::Settings;
 
     fn pieces(peers: usize, bits: u64, unit_bits: u64, message_bytes: usize) -> Pieces {
         let settings = Settings::new(ProtocolKind::Witness, peers, None, None).unwrap();

@@ -50,15 +50,7 @@ impl Requests {
 
     /// Whether an answer is owed on any open piece.
     pub(super) fn is_owed(&mut self, open: &Runs) -> bool {
-        self.owed.iter_mut().any(|owed| {
-            while let Some(run) = owed.first() {
-                if open.overlaps(run.clone()) {
-                    return true;
-                }
-                owed.remove(run);
-            }
-            false
-        })
+        self.owed.iter_mut().any(|owed| owed.still_meets(open))
     }
 
     /// Whether an answer in this form is owed on an open one of `pieces`.

@@ -3,7 +3,9 @@
 //! A peer has one vote. A digest counts only once a body that matches it is held, and a convict's
 //! vote does not count at all, though its body may serve another peer's digest.
 
-use crate::{PeerId, download::Context, message::Digest, store::Held};
+use crate::{
+    Conviction, Offence, PeerId, decision::Node, download::Context, message::Digest, store::Held,
+};
 
 /// One version of the piece, and who vouches for it.
 pub(super) struct Claim {
@@ -58,6 +60,21 @@ impl Tally {
     /// The number of votes that count.
     pub(super) fn reports(&self, cx: &Context) -> usize {
         self.candidates(cx).map(|(claim, _)| claim.voters(cx).count()).sum()
+    }
+
+    /// If a body has `quorum` votes, the case against everyone who voted for another.
+    pub(super) fn dissent_from(&self, cx: &mut Context, quorum: usize) -> Option<Vec<Conviction>> {
+        let carried = |claim: &Claim| claim.voters(cx).count() >= quorum;
+        let (winner, accepted) = self.candidates(cx).find(|(claim, _)| carried(claim))?;
+        let mut dissent = Vec::new();
+        for claim in self.claims.iter().filter(|claim| claim.digest != winner.digest) {
+            let (offence, bit) = match &claim.body {
+                Some(body) => (Offence::WrongBit, Node::separate(cx, &[accepted, body]).bit),
+                None => (Offence::WrongDigest, accepted.range.start),
+            };
+            dissent.extend(claim.voters(cx).map(|peer| Conviction { peer, offence, bit }));
+        }
+        Some(dissent)
     }
 
     /// Settles the piece on its only candidate.

@@ -19,7 +19,7 @@
 
 mod roster;
 
-use std::{ops::Range, time::Duration};
+use std::ops::Range;
 
 use bytes::Bytes;
 
@@ -29,39 +29,33 @@ use crate::{
     download::{Context, ProbeId, Protocol, TimerId, Violation},
     message::{Form, Message},
     pieces::Collector,
+    wait::Wait,
 };
 
 pub(crate) struct Witness {
     collector: Collector,
     roster: Roster,
     phase: u32,
-    phase_began: Duration,
-    /// The end of the current wait for late peers. Progress does not move it.
-    wait: Option<TimerId>,
-    /// Peers that have outlasted a wait, and get no other.
-    outlasted: Vec<bool>,
+    wait: Wait,
 }
 
 impl Witness {
-    /// Enters phase 0, keeping the reports of a `collector` that was catching up.
-    pub(crate) fn start(cx: &mut Context, collector: Option<Collector>) -> Self {
-        let mut collector = collector.unwrap_or_else(|| Collector::new(cx));
-        collector.forgive();
+    pub(crate) fn start(cx: &mut Context) -> Self {
+        let collector = Collector::resume(cx);
         let peers = cx.settings().peers();
         let mut witness = Self {
             roster: Roster::new(peers, collector.pieces().chunks_per_peer()),
             collector,
             phase: 0,
-            phase_began: cx.now(),
-            wait: None,
-            outlasted: vec![false; peers],
+            wait: Wait::new(cx),
         };
         witness.enter_phase(cx, 0);
         witness
     }
 
     fn enter_phase(&mut self, cx: &mut Context, phase: u32) {
-        (self.phase, self.phase_began) = (phase, cx.now());
+        self.phase = phase;
+        self.wait.restart(cx);
         cx.enter_phase(phase);
         let last = cx.settings().max_liars() + phase as usize;
         let positions = if phase == 0 { 0..last + 1 } else { last..last + 1 };
@@ -102,28 +96,6 @@ impl Witness {
         }
         duties
     }
-
-    fn late(&mut self, cx: &Context) -> Vec<PeerId> {
-        let others = cx.params().others();
-        others.filter(|&peer| cx.is_convicted(peer) || self.collector.is_owed_by(peer)).collect()
-    }
-
-    /// Whether to wait for the `late` peers, though the rules allow going on without them.
-    fn waits_for(&mut self, cx: &mut Context, late: &[PeerId]) -> bool {
-        let patience = cx.params().patience;
-        let hopeless = |&peer: &PeerId| {
-            cx.is_convicted(peer) || cx.is_lost(peer) || self.outlasted[peer.index()]
-        };
-        if patience.is_zero() || late.iter().all(hopeless) {
-            self.wait = None;
-            return false;
-        }
-        // While this peer is still reading, it has no reason to think the others slow.
-        if self.wait.is_none() && !cx.is_reading() {
-            self.wait = Some(cx.set_timer(patience.after(cx.now() - self.phase_began)));
-        }
-        true
-    }
 }
 
 impl Protocol for Witness {
@@ -146,31 +118,24 @@ impl Protocol for Witness {
     }
 
     fn on_timer(&mut self, cx: &mut Context, id: TimerId) {
-        if self.wait.take_if(|wait| *wait == id).is_some() {
-            self.late(cx).into_iter().for_each(|peer| self.outlasted[peer.index()] = true);
+        if self.wait.ends_with(id) {
+            self.wait.end(self.collector.late(cx));
         }
     }
 
     fn advance(&mut self, cx: &mut Context) {
         self.collector.resolve(cx);
-        while self.collector.has_open() && !cx.gave_up() && !cx.has_failed() {
-            let late = self.late(cx);
-            if late.len() > cx.settings().max_faults() || self.waits_for(cx, &late) {
-                break;
-            }
-            let all = 0..self.collector.pieces().count();
-            if !self.collector.fetch_unmatched(cx, all, |peer| !late.contains(&peer)) {
-                self.enter_phase(cx, self.phase + 1);
-            }
+        while self.collector.chase_bodies(cx, &mut self.wait) {
+            self.enter_phase(cx, self.phase + 1);
         }
         self.collector.flush(cx);
     }
 
     fn waiting_for(&mut self, cx: &Context) -> Vec<PeerId> {
-        self.late(cx).into_iter().filter(|&peer| !cx.is_convicted(peer)).collect()
+        self.collector.awaited(cx)
     }
 
     fn is_patient(&self) -> bool {
-        self.wait.is_some()
+        self.wait.is_running()
     }
 }
