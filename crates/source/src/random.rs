@@ -1,10 +1,9 @@
 //! Seeded arrays of any size, made as they are read.
 
-use rand_chacha::ChaCha8Rng;
-use rand_chacha::rand_core::{Rng, SeedableRng};
+use bucketline_protocol::BitRange;
 
-/// The array that `bucketline-source --random` serves: the ChaCha8 key stream whose key is the seed
-/// in little-endian order and then zeros, with the bits past the end cleared.
+/// The array that `bucketline-source --random` serves: the extended output of BLAKE3 for the seed
+/// in eight little-endian bytes, with the bits past the end cleared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RandomArray {
     bits: u64,
@@ -32,20 +31,14 @@ impl RandomArray {
         let (out, beyond) = out.split_at_mut(left.min(out.len() as u64) as usize);
         beyond.fill(0);
 
-        let mut key = [0; 32];
-        key[..8].copy_from_slice(&self.seed.to_le_bytes());
-        let mut stream = ChaCha8Rng::from_seed(key);
-        // The stream is addressed in words of four bytes.
-        stream.set_word_pos((first_byte / 4).into());
-        let skipped = (first_byte % 4) as usize;
-        let (head, rest) = out.split_at_mut(out.len().min(4 - skipped));
-        head.copy_from_slice(&stream.next_u32().to_le_bytes()[skipped..][..head.len()]);
-        stream.fill_bytes(rest);
+        let mut stream = blake3::Hasher::new().update(&self.seed.to_le_bytes()).finalize_xof();
+        stream.set_position(first_byte);
+        stream.fill(out);
 
         if out.len() as u64 == left
             && let Some(last) = out.last_mut()
         {
-            *last &= bucketline_protocol::BitRange::new(0, self.bits).edge_masks().1;
+            *last &= BitRange::new(0, self.bits).edge_masks().1;
         }
     }
 }
@@ -64,8 +57,8 @@ mod tests {
 
     #[test]
     fn the_stream_is_pinned_and_ends_with_the_array() {
-        assert_eq!(hex::encode(bytes(RandomArray::new(64, 0), 0, 8)), "3e00ef2f895f40d6");
-        assert_eq!(hex::encode(bytes(RandomArray::new(21, 0), 1, 4)), "00e80000");
+        assert_eq!(hex::encode(bytes(RandomArray::new(64, 0), 0, 8)), "71e0a99173564931");
+        assert_eq!(hex::encode(bytes(RandomArray::new(21, 0), 1, 4)), "e0a80000");
         assert_eq!(bytes(RandomArray::new(21, 0), 9, 2), [0, 0]);
         assert_ne!(bytes(RandomArray::new(64, 1), 0, 8), bytes(RandomArray::new(64, 0), 0, 8));
     }

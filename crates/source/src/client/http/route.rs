@@ -194,7 +194,9 @@ impl From<reqwest::Error> for Failure {
         match cause.downcast_ref() {
             Some(rustls::Error::InvalidCertificate(_)) => Self::fatal(
                 ErrorKind::Denied,
-                format_args!("{said}; if it has a private authority, give that with --ca-file"),
+                format_args!(
+                    "{said}; if it is self-signed or from a private authority, use --ca-file"
+                ),
             ),
             Some(_) if error.is_connect() => Self::fatal(
                 ErrorKind::Protocol,
