@@ -1,0 +1,9 @@
+//! The state machines, on a small seeded network and one frame at a time.
+
+mod byzantine;
+mod cost;
+mod crash;
+mod cycles;
+mod limits;
+mod network;
+mod wire;
