@@ -13,7 +13,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::cell::median;
-use crate::{Cells, Feed};
+use crate::{Cells, FeedDigest};
 
 /// Gathers one round's downloads. Sources are numbered from 0, in the order of their names.
 #[derive(Clone, Debug)]
@@ -122,17 +122,18 @@ pub fn check_sources(sources: usize, max_bad: usize) -> Result<(), CollectError>
 impl Collector {
     /// Starts a round. Refuses fewer than 2·`max_bad`+1 sources.
     pub fn new(
-        feed: &Feed,
+        feed: impl Into<FeedDigest>,
         source_names: impl IntoIterator<Item = impl Into<String>>,
         max_bad: usize,
     ) -> Result<Self, CollectError> {
+        let feed = feed.into();
         let unfinished = |name| SourceFate { name, fate: Fate::Unfinished };
         let sources: Vec<_> = source_names.into_iter().map(Into::into).map(unfinished).collect();
         check_sources(sources.len(), max_bad)?;
         Ok(Self {
             sources,
             arrays: Vec::new(),
-            counts: vec![0; feed.keys().count()],
+            counts: vec![0; feed.cells],
             array_bytes: feed.array_bytes(),
             needed: 2 * max_bad + 1,
         })
@@ -171,8 +172,13 @@ impl Collector {
         self.progress()
     }
 
+    /// What has become of each source so far.
+    pub fn sources(&self) -> &[SourceFate] {
+        &self.sources
+    }
+
     /// The result when the caller will wait no longer.
-    pub fn deadline(mut self) -> Result<Medians, CollectError> {
+    pub fn deadline(&mut self) -> Result<Medians, CollectError> {
         for source in self.sources.iter_mut().filter(|source| source.fate == Fate::Unfinished) {
             source.fate = Fate::TimedOut;
         }

@@ -5,7 +5,7 @@
 use bucketline_net::SecretKey;
 use bucketline_protocol::{Fault, PeerId};
 
-use crate::{Cells, Feed, Value, sign_report};
+use crate::{Cells, FeedDigest, Value, sign_report};
 
 /// The least that a false value is off by: 10,000 at the default precision.
 const FAR_UNITS: i128 = 1_000_000_000_000;
@@ -82,13 +82,14 @@ impl ReportLie {
     /// The false report, in place of [`sign_report`]'s. A liar needs no `medians` to lie.
     pub fn sign(
         self,
-        feed: &Feed,
+        feed: impl Into<FeedDigest>,
         round: u64,
         signer: PeerId,
         key: &SecretKey,
         medians: Option<&Cells>,
     ) -> Vec<u8> {
-        let count = feed.keys().count();
+        let feed = feed.into();
+        let count = feed.cells;
         let cell = |index: usize| {
             let truth = medians.and_then(|cells| cells[index]);
             let far_off = |steps| displace(truth.or(Value::from_units(0))?, steps);

@@ -87,25 +87,7 @@ impl KeyList {
     /// Parses a key list that is already decoded.
     pub fn parse(text: &Text) -> Result<Self, KeyListError> {
         let mut builder = Builder::new(text.path());
-        let header = find_header(text.content()).map_err(|(line, why)| builder.error(line, why))?;
-        if let Some(Header { rows, column, width }) = header {
-            for row in rows {
-                if row.has_text_from(width) {
-                    return Err(builder.error(row.line, KeyProblem::ExtraFields));
-                }
-                text.confirm(row.line, row.field(column))?;
-                builder.push(row.line, row.field(column))?;
-            }
-        } else {
-            for row in Rows::new(text.content(), b'\n') {
-                // A spreadsheet pads rows with separators if another column was ever used.
-                let key = trim(row.field(0).trim_end_matches([',', ';']));
-                if !key.is_empty() {
-                    text.confirm(row.line, key)?;
-                    builder.push(row.line, key)?;
-                }
-            }
-        }
+        scan(text, |line, key| builder.push(line, key))?;
         builder.finish()
     }
 
@@ -113,7 +95,7 @@ impl KeyList {
     pub fn new(keys: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, KeyListError> {
         let mut builder = Builder::new(Path::new("the key list"));
         for (line, key) in (1..).zip(keys) {
-            builder.push(line, key.as_ref())?;
+            builder.push(line, &checked(builder.path, line, key.as_ref())?)?;
         }
         builder.finish()
     }
@@ -161,6 +143,52 @@ fn canonical(key: &str) -> Cow<'_, str> {
         key if key.is_ascii() => key.into(),
         key => ComposingNormalizerBorrowed::new_nfc().normalize(key),
     }
+}
+
+/// Hands each key of `text` to `each`, checked and with its line. It keeps none, so it does not
+/// notice a duplicate.
+pub(crate) fn scan(
+    text: &Text,
+    mut each: impl FnMut(u64, &str) -> Result<(), KeyListError>,
+) -> Result<(), KeyListError> {
+    let path = text.path();
+    let mut take = |line, key: &str| {
+        text.confirm(line, key)?;
+        each(line, &checked(path, line, key)?)
+    };
+    let header = find_header(text.content()).map_err(|(line, why)| error(path, line, why))?;
+    if let Some(Header { rows, column, width }) = header {
+        for row in rows {
+            if row.has_text_from(width) {
+                return Err(error(path, row.line, KeyProblem::ExtraFields));
+            }
+            take(row.line, row.field(column))?;
+        }
+    } else {
+        for row in Rows::new(text.content(), b'\n') {
+            // A spreadsheet pads rows with separators if another column was ever used.
+            let key = trim(row.field(0).trim_end_matches([',', ';']));
+            if !key.is_empty() {
+                take(row.line, key)?;
+            }
+        }
+    }
+    Ok(())
+}
+
+fn checked<'a>(path: &Path, line: u64, key: &'a str) -> Result<Cow<'a, str>, KeyListError> {
+    let key = canonical(key);
+    if key.is_empty() {
+        return Err(error(path, line, KeyProblem::Blank));
+    }
+    if key.contains(char::is_control) {
+        return Err(error(path, line, KeyProblem::ControlCharacter(excerpt(&key))));
+    }
+    Ok(key)
+}
+
+fn error(path: &Path, line: u64, problem: KeyProblem) -> KeyListError {
+    KeyListError::Line { path: path.into(), line, problem }
 }
 
 struct Header<'a> {
@@ -212,29 +240,18 @@ impl<'a> Builder<'a> {
     }
 
     fn push(&mut self, line: u64, key: &str) -> Result<(), KeyListError> {
-        let key = &*canonical(key);
-        if key.is_empty() {
-            return Err(self.error(line, KeyProblem::Blank));
-        }
-        if key.contains(char::is_control) {
-            return Err(self.error(line, KeyProblem::ControlCharacter(excerpt(key))));
-        }
         let KeyList { keys, positions, hasher } = &mut self.list;
         let rehash = |&at: &usize| hasher.hash_one(keys.get(at));
         match positions.entry(hasher.hash_one(key), |&at| keys.get(at) == key, rehash) {
             Entry::Vacant(place) => place.insert(self.lines.len()),
             Entry::Occupied(first) => {
                 let (key, first_line) = (excerpt(key), self.lines[*first.get()]);
-                return Err(self.error(line, KeyProblem::Duplicate { key, first_line }));
+                return Err(error(self.path, line, KeyProblem::Duplicate { key, first_line }));
             }
         };
         keys.push(key);
         self.lines.push(line);
         Ok(())
-    }
-
-    fn error(&self, line: u64, problem: KeyProblem) -> KeyListError {
-        KeyListError::Line { path: self.path.into(), line, problem }
     }
 
     fn finish(self) -> Result<KeyList, KeyListError> {

@@ -22,7 +22,7 @@ pub mod text;
 
 pub use cell::{CELL_BYTES, Cells, Precision, PrecisionError, Value};
 pub use collect::{CollectError, Collector, Fate, Medians, Progress, SourceFate, check_sources};
-pub use feed::Feed;
+pub use feed::{Feed, FeedDigest};
 pub use keys::{KeyList, KeyListError, KeyProblem};
 pub use number::{DecimalMark, NumberError, UnknownDecimalMark};
 pub use publish::{Publication, PublishError, Publisher, SetAside, check_budget};

@@ -21,7 +21,7 @@ use std::path::Path;
 use bucketline_net::{PublicKey, SecretKey, Signature};
 use bucketline_protocol::PeerId;
 
-use crate::{Cells, Feed};
+use crate::{Cells, Feed, FeedDigest};
 
 const MAGIC: &[u8; 8] = b"BLREPORT";
 const VERSION: u16 = 1;
@@ -74,19 +74,20 @@ pub enum ReportError {
 /// # Panics
 /// If there is not one cell for each of the feed's keys.
 pub fn sign_report(
-    feed: &Feed,
+    feed: impl Into<FeedDigest>,
     round: u64,
     signer: PeerId,
     key: &SecretKey,
     cells: &Cells,
 ) -> Vec<u8> {
-    assert_eq!(cells.len(), feed.keys().count(), "a report has one cell for each key");
+    let feed = feed.into();
+    assert_eq!(cells.len(), feed.cells, "a report has one cell for each key");
     let mut bytes = [
         &MAGIC[..],
         &VERSION.to_be_bytes(),
         &(signer.number() as u16).to_be_bytes(),
         &round.to_be_bytes(),
-        feed.digest(),
+        &feed.hash,
         &cells.to_bytes(),
     ]
     .concat();
