@@ -3,14 +3,16 @@
 pub mod cluster;
 mod download;
 mod error;
+mod oracle;
 mod peer;
 mod report;
 mod store;
 
 pub use bucketline_net::SecretKey;
+pub use bucketline_oracle::{Fate, FeedDigest, SourceFate};
 pub use bucketline_protocol::{Conviction, Fault, Offence, Patience, PeerId, ProtocolKind};
 pub use bucketline_source::{Header, ObjectName, Source, SourceOptions, SourceUrl};
 pub use download::{Download, DownloadOptions};
 pub use error::{Error, ErrorKind};
 pub use peer::{Peer, PeerOptions};
-pub use report::{Event, Report};
+pub use report::{Event, Report, SourceReport};

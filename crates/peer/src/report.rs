@@ -2,6 +2,7 @@
 //!
 //! Both are JSON that other programs read, so fields are only ever added.
 
+use bucketline_oracle::SourceFate;
 use bucketline_protocol::{Conviction, PeerId, ProtocolKind};
 use serde::{Deserialize, Serialize};
 
@@ -48,6 +49,24 @@ pub struct Report {
     pub seconds: f64,
     /// The most memory that this process has held, where the system tells.
     pub peak_memory_bytes: Option<u64>,
+    /// In an oracle's round, each source's download. The sizes and counts above are their sums.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub sources: Vec<SourceReport>,
+}
+
+/// One source's part in an oracle's round.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SourceReport {
+    /// The source's number, from 1.
+    pub id: usize,
+    /// What had become of it when the peer took its medians.
+    #[serde(flatten)]
+    pub fate: SourceFate,
+    /// Bits drawn from it, as this peer counted them.
+    pub query_bits: u64,
+    /// The peers that contradicted it. That proves a lie only if the source is honest.
+    pub convictions: Vec<Conviction>,
 }
 
 impl Report {
@@ -76,6 +95,7 @@ impl Report {
             convictions: Vec::new(),
             seconds: 0.0,
             peak_memory_bytes: None,
+            sources: Vec::new(),
         }
     }
 }
@@ -110,6 +130,8 @@ pub enum Event {
     },
     /// The peer stopped waiting for the others, and reads the rest itself.
     GaveUp,
+    /// In an oracle's round, a source delivered or failed before the peer had its medians.
+    Source(SourceReport),
     /// The download ended: the output is in place if the report says `ok`.
     Finished(Box<Report>),
     /// The peer stopped serving the others. This report also counts what it sent after finishing.

@@ -22,7 +22,9 @@ Examples:
     bucketline-peer --config cluster/cluster.toml --id 2 --output weights.bin
   Fetch from a web server or a bucket instead:
     bucketline-peer --config cluster/cluster.toml --id 2 --output weights.bin \\
-        --source https://example.com/weights.bin";
+        --source https://example.com/weights.bin
+  Sign the medians of an oracle's sources:
+    bucketline-peer --config feed/cluster.toml --id 2 --round 7 --output peer-2.report";
 
 /// Download as one peer of a cluster, drawing only a share from the source
 #[derive(Debug, Parser)]
@@ -40,6 +42,9 @@ pub(super) struct Args {
     /// Publish the output only if it has this SHA-256
     #[arg(long, value_name = "HEX", value_parser = parse_sha256)]
     pub(super) sha256: Option<[u8; 32]>,
+    /// Take part in this round of the cluster's oracle; the output is the peer's signed report
+    #[arg(long, value_name = "N", conflicts_with_all = ["object", "sha256", "source"])]
+    pub(super) round: Option<u64>,
     /// Write what the download cost here, as JSON
     #[arg(long, value_name = "PATH")]
     pub(super) report: Option<PathBuf>,
@@ -133,6 +138,9 @@ impl SourceArgs {
         match &self.source {
             Some(url) => {
                 Source::http(&url.parse().context("--source").or_usage()?, &options).or_usage()
+            }
+            None if peer.cluster().oracle().is_some() => {
+                Err("the cluster is an oracle; say which round to run with --round").or_usage()
             }
             None => peer.source_server(1, &options).context("no --source was given").or_usage(),
         }

@@ -1,4 +1,4 @@
-//! A peer that fetches one file, stays while others need it, and exits.
+//! A peer that fetches one file or runs one round of an oracle, stays while others need it, and exits.
 
 use std::{io::Write, path::Path};
 
@@ -18,8 +18,9 @@ pub(super) async fn main(args: &Args, cluster: Cluster) -> anyhow::Result<()> {
     if let Some(path) = &args.report {
         check_report_path(path, &args.output)?;
     }
+    let round = args.round.map(|round| cluster.load_feed_digest().map(|feed| (feed, round)));
+    let round = round.transpose()?;
     let peer = start(args, cluster)?;
-    let source = args.source.source(&peer, Some(directory(&args.output)))?;
     let (bar, events) = (logging::progress_bar(), args.events);
     let mut options = DownloadOptions::new(&args.output).on_event(move |event| {
         show(&bar, event);
@@ -32,7 +33,10 @@ pub(super) async fn main(args: &Args, cluster: Cluster) -> anyhow::Result<()> {
     options.object.clone_from(&args.object);
     options.sha256 = args.sha256;
 
-    let download = peer.download(&source, options);
+    let download = match round {
+        Some((feed, round)) => peer.round(feed, round, &args.source.options(None)?, options),
+        None => peer.download(&args.source.source(&peer, Some(directory(&args.output)))?, options),
+    };
     let serve = async {
         if let Ok(report) = download.finished().await {
             // Scripts need not wait for the peer to leave. A failure here recurs below.

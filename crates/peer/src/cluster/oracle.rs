@@ -10,7 +10,8 @@ use std::{
 };
 
 use bucketline_oracle::{
-    Collector, Feed, KeyList, Precision, check_budget, check_sources, text::Encoding,
+    Collector, Feed, FeedDigest, KeyList, KeyListError, Precision, check_budget, check_sources,
+    text::{Encoding, Text},
 };
 
 use super::{Cluster, ConfigError, Entry, Member, parse_count, parse_duration};
@@ -86,14 +87,27 @@ impl Cluster {
 
     /// Reads the oracle's key list. It is an error if the cluster is no oracle.
     pub fn load_feed(&self) -> Result<Feed, ConfigError> {
+        self.read_keys(|oracle, keys| {
+            Ok(Feed::new(&oracle.feed, KeyList::parse(keys)?, oracle.precision))
+        })
+    }
+
+    /// Like [`Cluster::load_feed`], for only what a peer needs, which is much cheaper.
+    pub fn load_feed_digest(&self) -> Result<FeedDigest, ConfigError> {
+        self.read_keys(|oracle, keys| FeedDigest::scan(&oracle.feed, keys, oracle.precision))
+    }
+
+    fn read_keys<T>(
+        &self,
+        parse: impl FnOnce(&Oracle, &Text) -> Result<T, KeyListError>,
+    ) -> Result<T, ConfigError> {
         let oracle = self.require_oracle()?;
-        let keys = KeyList::read(&self.beside(&oracle.keys), oracle.keys_encoding)
-            .map_err(|error| ConfigError(format!("the oracle's key list: {error}")))?;
-        Ok(Feed::new(&oracle.feed, keys, oracle.precision))
+        let read = || parse(oracle, &Text::read(&self.beside(&oracle.keys), oracle.keys_encoding)?);
+        read().map_err(|error| ConfigError(format!("the oracle's key list: {error}")))
     }
 
     /// Starts a peer's round. The collector numbers the sources as [`Cluster::sources`] does.
-    pub fn collector(&self, feed: &Feed) -> Result<Collector, ConfigError> {
+    pub fn collector(&self, feed: impl Into<FeedDigest>) -> Result<Collector, ConfigError> {
         let name = |source: &Member| match source.label() {
             Some(label) => format!("{} ({label})", source.id()),
             None => source.id().to_string(),
@@ -102,7 +116,7 @@ impl Cluster {
             .map_err(plain)
     }
 
-    fn require_oracle(&self) -> Result<&Oracle, ConfigError> {
+    pub(crate) fn require_oracle(&self) -> Result<&Oracle, ConfigError> {
         self.oracle().ok_or_else(|| {
             ConfigError(format!(
                 "{} has no [oracle] section; `bucketline init --keys FILE --bad-sources T` writes \

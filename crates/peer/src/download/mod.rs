@@ -19,13 +19,16 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tracing::Instrument;
 
 pub use self::options::DownloadOptions;
-#[allow(unused_imports, reason = "for the daemon and the oracle")]
-pub(crate) use self::options::Target;
 use self::reporter::Reporter;
+pub(crate) use self::{
+    options::{Observer, Target},
+    reporter::peak_memory_bytes,
+    task::blocking,
+};
 use crate::{Error, ErrorKind, Peer, Report, store::DataFile};
 
 /// How a download ended for this peer, which may go on serving others.
-type Outcome = Result<(Report, Arc<DataFile>), Error>;
+pub(crate) type Outcome = Result<(Report, Arc<DataFile>), Error>;
 
 /// A download in progress. Dropping it stops it.
 #[derive(Debug)]
@@ -37,10 +40,19 @@ pub struct Download {
 
 impl Download {
     pub(crate) fn spawn(peer: Peer, source: Source, options: DownloadOptions) -> Self {
+        Self::of_task(|outcome, stop| {
+            let reporter = Reporter::new(&peer, options.observer.clone(), outcome);
+            task::run(peer, source, options, reporter, stop)
+        })
+    }
+
+    /// Spawns a task that tells its outcome once, obeys the token, and ends with its last report.
+    pub(crate) fn of_task<T: Future<Output = Report> + Send + 'static>(
+        task: impl FnOnce(watch::Sender<Option<Outcome>>, CancellationToken) -> T,
+    ) -> Self {
         let (sender, outcome) = watch::channel(None);
         let stop = CancellationToken::new();
-        let reporter = Reporter::new(&peer, options.observer.clone(), sender);
-        let task = task::run(peer, source, options, reporter, stop.clone());
+        let task = task(sender, stop.clone());
         Self { outcome, task: tokio::spawn(task.in_current_span()), stop: stop.drop_guard() }
     }
 
@@ -76,6 +88,6 @@ impl Download {
     }
 }
 
-fn stopped() -> Error {
+pub(crate) fn stopped() -> Error {
     Error::new(ErrorKind::Stopped, "stopped before the end; run it again to resume")
 }

@@ -17,12 +17,11 @@ pub(crate) enum Target {
     #[allow(dead_code, reason = "for the daemon")]
     Kept { output: PathBuf, stem: PathBuf },
     /// To a file with no name in this directory.
-    #[allow(dead_code, reason = "for the oracle")]
     Temporary(PathBuf),
 }
 
 #[derive(Clone)]
-pub(super) struct Observer(pub(super) Arc<dyn Fn(&Event) + Send + Sync>);
+pub(crate) struct Observer(pub(crate) Arc<dyn Fn(&Event) + Send + Sync>);
 
 impl fmt::Debug for Observer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -53,7 +52,7 @@ pub struct DownloadOptions {
     pub(crate) channel: Option<String>,
     /// The only length that the object may have.
     pub(crate) exact_bits: Option<u64>,
-    pub(super) observer: Option<Observer>,
+    pub(crate) observer: Option<Observer>,
 }
 
 impl DownloadOptions {

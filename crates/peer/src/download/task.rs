@@ -123,7 +123,7 @@ fn seed(peer: &Peer, options: &DownloadOptions) -> Result<u64, Error> {
 }
 
 /// Runs slow file work off the runtime's threads. It starts at once, and cannot be cancelled.
-pub(super) fn blocking<T: Send + 'static>(
+pub(crate) fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> impl Future<Output = T> {
     let span = tracing::Span::current();

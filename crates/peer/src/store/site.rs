@@ -122,6 +122,11 @@ impl Site {
         Ok(())
     }
 
+    /// Empties the resume state, so that the next [`Site::open`] starts from nothing.
+    pub(crate) fn forget(&self) -> Result<(), Error> {
+        self.lock.set_len(0).map_err(|error| Error::storage("write", &self.state, &error))
+    }
+
     /// Removes the hidden files.
     pub(crate) fn clear(&self) {
         for path in [&self.part, &self.state] {
@@ -139,7 +144,8 @@ impl Site {
         self.lock.metadata().is_ok_and(|metadata| metadata.len() == 0)
     }
 
-    fn dir(&self) -> PathBuf {
+    /// Where the hidden files are.
+    pub(crate) fn dir(&self) -> PathBuf {
         parent(&self.part).to_owned()
     }
 }
