@@ -4,7 +4,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{
     common::{logging::LogArgs, output},
-    init, keygen, oracle, run, sim,
+    init, keygen, oracle, plan, run, sim,
 };
 
 const EXAMPLES: &str = "\
@@ -30,6 +30,7 @@ struct Cli {
 #[allow(clippy::large_enum_variant, reason = "there is one value in a process")]
 enum Command {
     Run(run::Args),
+    Plan(plan::Args),
     Init(init::Args),
     Keygen(keygen::Args),
     Sim(sim::Args),
@@ -48,6 +49,7 @@ pub fn main() -> anyhow::Result<()> {
     cli.log.init();
     match cli.command {
         Command::Run(args) => run::main(args),
+        Command::Plan(args) => plan::main(args),
         Command::Init(args) => init::main(args),
         Command::Keygen(args) => keygen::main(args),
         Command::Sim(args) => sim::main(args),

@@ -11,6 +11,7 @@ mod launch;
 mod oracle;
 mod outcome;
 pub mod peer;
+mod plan;
 mod run;
 mod scenario;
 mod sim;

@@ -2,6 +2,7 @@
 
 mod init;
 mod oracle;
+mod plan;
 mod run;
 mod scenario;
 mod support;

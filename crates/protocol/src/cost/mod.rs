@@ -7,6 +7,8 @@
 mod multi_crash;
 mod witness;
 
+use serde::Serialize;
+
 use crate::{
     PeerId, ProtocolKind, Settings, committee, cycles::Schedule, params::Params, pieces::Pieces,
 };
@@ -15,7 +17,7 @@ use crate::{
 const TOLERABLE_RISK: f64 = 1e-6;
 
 /// The cost of one protocol, for one cluster and size.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Cost {
     /// Q when every peer is honest and answers in time.
@@ -33,7 +35,7 @@ pub struct Cost {
 }
 
 /// The parameters that a randomized protocol arrives at.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Sampling {
     /// How many segments the data is cut into, of which each peer reads one: the paper's K.
@@ -150,8 +152,7 @@ fn bound(params: &Params) -> (u64, &'static str) {
         }
         ProtocolKind::MultiCrash => (
             of_chunks(multi_crash::most_chunks(params)),
-            "the last phase's leftovers, and the unevenness of the owner function under the worst \
-             choice of missing peers, taking that function as random (fails below 1e-9)",
+            "the worst missing peers in each phase, taking its owner function as random",
         ),
         ProtocolKind::Committee => (
             healthy_query_bits(params) / params.unit_bits + probes,
