@@ -77,7 +77,11 @@ impl Protocol for Committee {
 
     fn advance(&mut self, cx: &mut Context) {
         self.collector.resolve(cx);
-        self.collector.chase_bodies(cx, &mut self.wait);
+        let (peers, members) = (cx.settings().peers(), members(cx.settings()));
+        let per_block = self.collector.pieces().chunks_per_peer();
+        self.collector.chase_bodies(cx, &mut self.wait, |peer, chunk| {
+            (peer.index() + peers - (chunk / per_block) as usize) % peers < members
+        });
         self.collector.flush(cx);
     }
 

@@ -131,7 +131,7 @@ impl CatchUp {
         }
         let pieces = || batch.pieces.clone();
         if !batch.asked.iter().any(|&peer| self.collector.owes(peer, Some(Form::Body), pieces())) {
-            self.collector.fetch_unmatched(cx, pieces(), |peer| batch.asked.contains(&peer));
+            self.collector.fetch_unmatched(cx, pieces(), |_, peer| batch.asked.contains(&peer));
         }
     }
 }

@@ -150,18 +150,18 @@ impl Collector {
         }
     }
 
-    /// For each digest without a body among the open `pieces`, asks one `eligible` peer that vouched
-    /// for it to send the body. Says whether there was any.
+    /// For each digest without a body among the open `pieces`, asks one peer that vouched for it,
+    /// and is `eligible` for that piece, to send the body. Says whether there was any.
     pub(crate) fn fetch_unmatched(
         &mut self,
         cx: &Context,
         pieces: Range<u64>,
-        eligible: impl Fn(PeerId) -> bool,
+        mut eligible: impl FnMut(u64, PeerId) -> bool,
     ) -> bool {
         let mut asked = false;
         for (&piece, tally) in self.tallies.range(pieces).filter(|(p, _)| self.open.contains(**p)) {
             for claim in tally.unmatched() {
-                if let Some(voter) = claim.voters(cx).find(|&voter| eligible(voter)) {
+                if let Some(voter) = claim.voters(cx).find(|&voter| eligible(piece, voter)) {
                     self.requests[voter.index()].add(Form::Body, piece..piece + 1);
                     asked = true;
                 }
@@ -185,13 +185,25 @@ impl Collector {
 
     /// While the late peers may all be faulty and `wait` is over, asks the others for the bodies
     /// behind their digests. Says whether pieces are open even though nothing is left to ask.
-    pub(crate) fn chase_bodies(&mut self, cx: &mut Context, wait: &mut Wait) -> bool {
+    ///
+    /// Only a peer that by now `reads` the chunk is asked. A digest kept from catching up may come
+    /// from any other, which after a restart may need this peer to move on before it can answer.
+    pub(crate) fn chase_bodies(
+        &mut self,
+        cx: &mut Context,
+        wait: &mut Wait,
+        mut reads: impl FnMut(PeerId, u64) -> bool,
+    ) -> bool {
+        let pieces = self.pieces;
         while self.has_open() && !cx.gave_up() && !cx.has_failed() {
             let late = self.late(cx);
             if late.len() > cx.settings().max_faults() || wait.holds(cx, &late) {
                 break;
             }
-            if !self.fetch_unmatched(cx, 0..self.pieces.count(), |peer| !late.contains(&peer)) {
+            let eligible = |piece, peer| {
+                !late.contains(&peer) && reads(peer, pieces.chunks_of(piece..piece + 1).start)
+            };
+            if !self.fetch_unmatched(cx, 0..pieces.count(), eligible) {
                 return true;
             }
         }

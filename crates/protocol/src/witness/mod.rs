@@ -96,6 +96,13 @@ impl Witness {
         }
         duties
     }
+
+    /// Says whether the next phase may begin.
+    fn chase_bodies(&mut self, cx: &mut Context) -> bool {
+        let last = cx.settings().max_liars() + self.phase as usize;
+        let reads = |peer, chunk| (0..=last).any(|at| self.roster.reader(chunk, at) == peer);
+        self.collector.chase_bodies(cx, &mut self.wait, reads)
+    }
 }
 
 impl Protocol for Witness {
@@ -125,7 +132,7 @@ impl Protocol for Witness {
 
     fn advance(&mut self, cx: &mut Context) {
         self.collector.resolve(cx);
-        while self.collector.chase_bodies(cx, &mut self.wait) {
+        while self.chase_bodies(cx) {
             self.enter_phase(cx, self.phase + 1);
         }
         self.collector.flush(cx);
