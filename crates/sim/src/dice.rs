@@ -14,6 +14,7 @@ pub(crate) enum Stream {
     Input,
     Schedule,
     World,
+    Attack,
 }
 
 pub(crate) struct Dice(ChaCha8Rng);

@@ -18,7 +18,9 @@
 //! This crate serves `bucketline sim` and Bucketline's tests. It is not a stable interface.
 
 mod adversary;
+pub mod attack;
 mod dice;
+mod oracle;
 mod outcome;
 mod scenario;
 mod schedule;
@@ -26,5 +28,9 @@ mod swarm;
 mod world;
 
 pub use adversary::{Adversary, AdversaryError, Tactic};
+pub use oracle::Round;
 pub use outcome::{Failure, Measures, Outcome};
 pub use scenario::{Scenario, TooLarge, check_size};
+
+/// Takes a run's events and actions, as lines of text.
+pub type Trace<'a> = &'a mut dyn FnMut(std::fmt::Arguments);

@@ -10,7 +10,7 @@ use crate::schedule::Micros;
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Outcome {
-    /// The first check that failed.
+    /// The first check that failed, unless a panic or a breach of contract followed.
     pub failure: Option<Failure>,
     /// What the run cost.
     pub measures: Measures,
@@ -94,4 +94,15 @@ pub enum Failure {
     Contract { peer: PeerId, what: String },
     #[error("a peer panicked: {0}")]
     Panic(String),
+    #[error("{who} has {value} for key {key}, outside the honest sources' {honest:?}")]
+    OutOfRange { who: String, key: usize, value: i64, honest: Vec<i64> },
+    #[error("{0}, though enough honest sources answered")]
+    Oracle(String),
+}
+
+impl Failure {
+    /// Whether it is a bug even when the source or the liars go beyond the model.
+    pub(crate) fn is_defect(&self) -> bool {
+        matches!(self, Self::Endless { .. } | Self::Contract { .. } | Self::Panic(_))
+    }
 }

@@ -8,7 +8,7 @@ use bucketline_protocol::{
 };
 
 use crate::{
-    Adversary, Outcome, Tactic,
+    Adversary, Outcome, Tactic, Trace,
     dice::{Dice, Stream},
     world::Setup,
 };
@@ -87,8 +87,8 @@ impl Scenario {
         Setup::new(self).run()
     }
 
-    /// Runs it, and tells `trace` every event and action as a line of text.
-    pub fn run_traced(&self, trace: &mut dyn FnMut(fmt::Arguments)) -> Outcome {
+    /// Runs it, and tells `trace` every event and action.
+    pub fn run_traced(&self, trace: Trace) -> Outcome {
         Setup { trace: Some(trace), ..Setup::new(self) }.run()
     }
 

@@ -1,9 +1,9 @@
 //! Many runs, and their summary.
 
-use std::{cell::Cell, collections::BTreeMap, panic, sync::Mutex, thread, time::Instant};
+use std::{cell::Cell, collections::BTreeMap, fmt, panic, sync::Mutex, thread, time::Instant};
 
 use anyhow::ensure;
-use bucketline_sim::{Measures, Outcome, Scenario};
+use bucketline_sim::{Measures, Outcome, Round, Scenario, Trace};
 use serde::Serialize;
 
 use super::BatchArgs;
@@ -20,6 +20,32 @@ const MOST_THREADS: usize = 256;
 
 thread_local! {
     static CURRENT_SEED: Cell<u64> = const { Cell::new(0) };
+}
+
+/// What a seed picks.
+pub(super) trait Trial: fmt::Display {
+    fn download(&self) -> &Scenario;
+    fn outcome(&self, trace: Option<Trace>) -> Outcome;
+}
+
+impl Trial for Scenario {
+    fn download(&self) -> &Scenario {
+        self
+    }
+
+    fn outcome(&self, trace: Option<Trace>) -> Outcome {
+        trace.map_or_else(|| self.run(), |trace| self.run_traced(trace))
+    }
+}
+
+impl Trial for Round {
+    fn download(&self) -> &Scenario {
+        &self.download
+    }
+
+    fn outcome(&self, trace: Option<Trace>) -> Outcome {
+        self.run(trace)
+    }
 }
 
 #[derive(Default, Serialize)]
@@ -60,13 +86,13 @@ struct Failed {
     replay: String,
 }
 
-/// Runs `scenario` for each seed. `words` are the arguments that make the same scenarios again,
-/// and `sample` is one of them if they all share a cluster.
-pub(super) fn run(
+/// Runs the `trial` of each seed. `words` are the arguments that make the same trials again, and
+/// `sample` is one of them if they all share a cluster.
+pub(super) fn run<T: Trial>(
     args: &BatchArgs,
     words: &str,
     sample: Option<&Scenario>,
-    scenario: impl Fn(u64) -> Scenario + Sync,
+    trial: impl Fn(u64) -> T + Sync,
 ) -> anyhow::Result<()> {
     let began = Instant::now();
     name_the_seed_on_panic(words.to_owned());
@@ -76,14 +102,14 @@ pub(super) fn run(
     let work = || {
         while let Some(seed) = next_seed() {
             CURRENT_SEED.set(seed);
-            let scenario = scenario(seed);
+            let trial = trial(seed);
             let outcome = if args.trace {
-                output::note(&scenario);
-                scenario.run_traced(&mut |line| output::note(line))
+                output::note(&trial);
+                trial.outcome(Some(&mut |line| output::note(line)))
             } else {
-                scenario.run()
+                trial.outcome(None)
             };
-            summary.lock().expect("adding never panics").add(&scenario, outcome, words);
+            summary.lock().expect("adding never panics").add(trial.download(), outcome, words);
         }
     };
     thread::scope(|scope| {

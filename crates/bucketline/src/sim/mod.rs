@@ -1,12 +1,13 @@
 //! `bucketline sim`: the peers' own state machines, in virtual time, against an adversary.
 
+mod attack;
 mod batch;
 mod seeds;
 
 use std::{num::NonZeroUsize, time::Duration};
 
 use bucketline_protocol::{Patience, ProtocolKind, Settings};
-use bucketline_sim::{Adversary, Scenario, check_size};
+use bucketline_sim::{Adversary, Round, Scenario, check_size};
 
 use self::seeds::Seeds;
 use crate::common::{
@@ -60,6 +61,9 @@ enum Command {
         #[command(flatten)]
         batch: BatchArgs,
     },
+    /// Run rounds of the oracle with bad sources and lying peers, and check every value's range
+    Oracle(BatchArgs),
+    Attack(attack::Args),
 }
 
 /// Which runs to make, and how to show them.
@@ -90,6 +94,8 @@ pub(crate) fn main(args: Args) -> anyhow::Result<()> {
                 Scenario::swarm(seed, protocol)
             })
         }
+        (Some(Command::Oracle(batch)), ..) => batch::run(&batch, "oracle", None, Round::new),
+        (Some(Command::Attack(args)), ..) => attack::main(&args),
         (None, Some(cluster), Some(bits)) => {
             let (settings, adversary) = (cluster.settings()?, args.adversary);
             check_size(&settings, bits).or_usage()?;

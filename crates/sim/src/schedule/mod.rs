@@ -34,10 +34,7 @@ pub(crate) enum Hop {
         to: PeerId,
     },
     /// The news that a link is up or down.
-    Link {
-        from: PeerId,
-        to: PeerId,
-    },
+    Link,
     Source(PeerId),
     Timer,
 }
@@ -96,7 +93,7 @@ impl Schedule {
     /// When `hop` ends, if it begins `now`.
     pub(crate) fn arrival(&mut self, now: Micros, hop: Hop) -> Micros {
         let usual = match (hop, self.lockstep) {
-            (Hop::Start(_) | Hop::Link { .. }, true) => 0,
+            (Hop::Start(_) | Hop::Link, true) => 0,
             (_, true) => UNIT,
             (_, false) => self.dice.within(1..=UNIT),
         };

@@ -17,6 +17,8 @@ impl World<'_> {
         if let (None, Some(trace)) = (&self.failure, &mut self.trace) {
             trace(format_args!("FAILURE: {failure}"));
         }
+        // A defect outranks a broken promise, which the oracle's bad sources may excuse.
+        self.failure.take_if(|first| failure.is_defect() && !first.is_defect());
         self.failure.get_or_insert(failure);
     }
 
@@ -25,7 +27,7 @@ impl World<'_> {
     }
 
     pub(super) fn check_store(&mut self, peer: PeerId) {
-        let actor = self.nodes[peer.index()].actor.as_mut().filter(|_| self.failure.is_none());
+        let actor = self.nodes[peer.index()].actor.as_mut();
         let breach = actor.and_then(|actor| actor.download().store().breach.take());
         // A flood makes up data for bits that its sender lacks.
         if let (Some(what), false) = (breach, self.is_liar(peer)) {

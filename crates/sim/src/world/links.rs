@@ -53,7 +53,7 @@ impl World<'_> {
     }
 
     pub(super) fn tell(&mut self, to: PeerId, from: PeerId, news: Event, connection: u32) {
-        let at = self.schedule.arrival(self.now, Hop::Link { from, to });
+        let at = self.schedule.arrival(self.now, Hop::Link);
         let end = self.end(to, from);
         (end.latest, end.told_at) = (connection, end.told_at.max(at));
         let (at, promised) = (end.told_at, self.is_honest(from) && self.is_honest(to));

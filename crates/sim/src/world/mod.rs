@@ -32,13 +32,12 @@ use self::{
     node::{Accident, Node},
 };
 use crate::{
-    Failure, Measures, Outcome, Scenario,
+    Failure, Measures, Outcome, Scenario, Trace,
     dice::{Dice, Stream},
     schedule::{Micros, SECOND, Schedule},
 };
 
 type Starter = fn(&mut Context) -> Box<dyn Protocol>;
-type Trace<'a> = &'a mut dyn FnMut(fmt::Arguments);
 
 /// A scenario, with the parts that the attacks and the oracle replace.
 pub(crate) struct Setup<'a> {
