@@ -1,9 +1,9 @@
 //! One run, written out in full: the cluster, who is faulty and how, and the tactics in use.
 
-use std::{fmt, time::Duration};
+use std::{cell::Cell, fmt, time::Duration};
 
 use bucketline_protocol::{
-    Fault, Patience, PeerId, Settings,
+    Fault, Patience, PeerId, Settings, cost,
     machine::{Context, Params, Protocol},
 };
 
@@ -98,8 +98,19 @@ impl Scenario {
     }
 
     /// The most that an honest peer may draw from the source, between one start and the next.
-    pub fn query_bound_bits(&self) -> u64 {
-        self.bits + self.settings.max_liars() as u64 * self.unit_bits
+    /// There is no bound if peers may give up on the others.
+    pub fn query_bound_bits(&self) -> Option<u64> {
+        thread_local! {
+            /// The last answer. It can take longer to find than a run, and a batch needs only one.
+            static LAST: Cell<Option<((Settings, u64, u64), u64)>> = const { Cell::new(None) };
+        }
+        let cluster = (self.settings, self.bits, self.unit_bits);
+        let bound = match LAST.get() {
+            Some((last, bound)) if last == cluster => bound,
+            _ => cost::max_query_bits(&self.params(PeerId::from_index(0), 0)),
+        };
+        LAST.set(Some((cluster, bound)));
+        self.give_up_after.is_none().then_some(bound)
     }
 
     pub(crate) fn params(&self, me: PeerId, seed: u64) -> Params {
@@ -126,8 +137,8 @@ impl Scenario {
         let brief = Patience::Fixed(Duration::from_millis(dice.within(1..=30)));
         let zero = Patience::Fixed(Duration::ZERO);
         self.patience = dice.pick(&[zero, zero, brief, Patience::Auto]);
-        // A small window on much data only makes the run long.
-        let least_window = (self.bits / 1024).clamp(1, 64);
+        // A tiny window on many pieces only makes the run long.
+        let least_window = (self.bits / self.settings.peers() as u64 / 16).clamp(1, 128);
         if dice.one_in(2) {
             self.max_window = least_window + dice.magnitude(16);
         }

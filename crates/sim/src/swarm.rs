@@ -3,7 +3,7 @@
 //! Most runs are tiny, because a bug that needs a rare order of events shows soonest where there
 //! are few events. A few are large enough for long frames, cut chunks and real segments.
 
-use bucketline_protocol::{ProtocolKind, Settings};
+use bucketline_protocol::{ProtocolKind, Segmenting, Settings};
 
 use crate::{
     Adversary, Scenario, Tactic,
@@ -29,7 +29,7 @@ impl Scenario {
         let unit_bits = dice.pick(&[1, 1, 8]);
         let units = match dice.within(0..=999) {
             0 if settings.peers() <= 4 => dice.within(1 << 20..=1 << 21) / unit_bits,
-            0..=14 => dice.within(1..=1 << 13),
+            0..=14 => dice.magnitude(1 << 13),
             _ => dice.within(0..=8 * settings.peers() as u64),
         };
         let mut adversary = Adversary::from(Tactic::Mixed);
@@ -39,6 +39,9 @@ impl Scenario {
 }
 
 fn cluster(dice: &mut Dice, protocol: ProtocolKind) -> Settings {
+    if protocol.is_randomized() && !dice.one_in(8) {
+        return segmented_cluster(dice, protocol);
+    }
     let peers = match dice.within(0..=49) {
         0 => dice.count(1..=12),
         1..=9 => dice.count(2..=7),
@@ -55,6 +58,32 @@ fn cluster(dice: &mut Dice, protocol: ProtocolKind) -> Settings {
         _ if protocol.needs_honest_majority() && !dice.one_in(4) => max_faults,
         _ => dice.count(0..=max_faults),
     };
+    settings(dice, protocol, peers, max_faults, max_liars)
+}
+
+/// A small cluster would have one segment, and so send nothing.
+fn segmented_cluster(dice: &mut Dice, protocol: ProtocolKind) -> Settings {
+    if dice.one_in(200) {
+        // About the least at which two segments are safe against liars.
+        let faults = dice.count(1..=4);
+        let peers = 2 * faults + dice.count(38..=44);
+        return settings(dice, protocol, peers, faults, faults);
+    }
+    // With no liars, any number of segments is safe: one that nobody sent is read.
+    let peers = dice.count(4..=6);
+    let (faults, segments) = (dice.count(0..=(peers - 1) / 2), dice.pick(&[2, 4, 4]));
+    settings(dice, protocol, peers, faults, 0)
+        .with_segmenting(Segmenting::Count(segments))
+        .expect("there are as many peers as segments")
+}
+
+fn settings(
+    dice: &mut Dice,
+    protocol: ProtocolKind,
+    peers: usize,
+    max_faults: usize,
+    max_liars: usize,
+) -> Settings {
     let least = Settings::MIN_MESSAGE_BYTES;
     let odd = least + dice.count(0..=1000);
     let message_bytes = dice.pick(&[least, odd, Settings::DEFAULT_MESSAGE_BYTES]);

@@ -75,7 +75,7 @@ struct Cluster {
     liars: usize,
     bits: u64,
     max_message_bytes: usize,
-    bound_bits: u64,
+    bound_bits: Option<u64>,
     floor_bits: u64,
 }
 
@@ -202,7 +202,7 @@ impl Summary {
             table.row([name, &bits.to_string(), &share]);
         };
         bits("source bits (Q)", worst.max_query_bits);
-        bits("  bound checked", cluster.bound_bits);
+        cluster.bound_bits.into_iter().for_each(|bound| bits("  bound checked", bound));
         bits("  deterministic floor", cluster.floor_bits);
         if worst.max_restarted_query_bits > 0 {
             bits("  with restarts", worst.max_restarted_query_bits);

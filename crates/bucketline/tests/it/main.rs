@@ -5,5 +5,6 @@ mod oracle;
 mod plan;
 mod run;
 mod scenario;
+mod sim;
 mod support;
 mod table;

@@ -44,6 +44,7 @@ impl World<'_> {
                 }
             }
             _ if self.is_liar(peer) => {}
+            Notice::CatchingUp if self.is_honest(peer) => self.endanger_catch_up(),
             Notice::Convicted(conviction) if !self.is_liar(conviction.peer) => {
                 self.fail(Failure::Slander { peer, conviction });
             }

@@ -137,7 +137,7 @@ impl<'a> World<'a> {
             connections: DOWN,
             last_data: None,
             honest_actions: 0,
-            bound_bits: scenario.query_bound_bits(),
+            bound_bits: scenario.query_bound_bits().unwrap_or(u64::MAX),
             longest_delay: 0,
             finish: (0, 0),
             measures: Measures::default(),

@@ -134,6 +134,20 @@ impl World<'_> {
         }
     }
 
+    /// Catching up is brief and comes late in a run, so accidents planned ahead would miss it.
+    pub(super) fn endanger_catch_up(&mut self) {
+        for (tactic, accident) in
+            [(Tactic::Restart, Accident::Restart), (Tactic::ResetLinks, Accident::ResetAllLinks)]
+        {
+            // Each restart may lead to another catching up, so this must die out.
+            if self.scenario.adversary.uses(tactic) && !self.dice.one_in(3) {
+                let soon = self.honest_actions + self.dice.within(0..=8 * self.nodes.len() as u64);
+                let place = self.accidents.partition_point(|&(actions, _)| actions > soon);
+                self.accidents.insert(place, (soon, accident));
+            }
+        }
+    }
+
     /// Counts an action of an honest `peer`, and lets the next accident happen if it is due.
     pub(super) fn risk_accident(&mut self, peer: PeerId) {
         self.honest_actions += 1;

@@ -1,0 +1,9 @@
+//! The real protocols under the simulator, and the simulator under known bugs.
+
+mod attacks;
+mod measures;
+mod mutants;
+mod oracle;
+mod regressions;
+mod schedules;
+mod support;

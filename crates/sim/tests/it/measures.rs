@@ -1,0 +1,62 @@
+//! The measures, on runs simple enough to count by hand.
+
+use bucketline_protocol::{ProtocolKind::*, Segmenting, Settings};
+use bucketline_sim::Scenario;
+
+use crate::support::{impatient, passes, settings};
+
+#[test]
+fn a_healthy_run_costs_what_the_formulas_say() {
+    let bits = 7 * 256 * 4;
+    for (settings, readers) in [
+        (settings(Naive, 7, 2, 2), 7),
+        (settings(SingleCrash, 7, 1, 0), 1),
+        (settings(MultiCrash, 7, 3, 0), 1),
+        (settings(Committee, 7, 2, 2), 5),
+        (settings(Witness, 7, 2, 2), 3),
+    ] {
+        let outcome = passes(&Scenario::new(settings, bits, &"none".parse().unwrap(), 0));
+        assert_eq!(outcome.measures.max_query_bits, bits / 7 * readers, "{settings:?}");
+    }
+}
+
+#[test]
+fn status_frames_are_counted_apart() {
+    let measures = passes(&impatient(settings(Naive, 4, 1, 0), 64, "lockstep", 0)).measures;
+    assert_eq!((measures.messages, measures.status_messages), (0, 2 * 4 * 3));
+    assert_eq!(measures.time, 1.0);
+}
+
+#[test]
+fn time_and_messages_follow_the_message_size() {
+    for frames in [1, 4, 16] {
+        let bytes = Settings::HEADER_BYTES + 4096 / frames as usize;
+        let settings = settings(Witness, 4, 0, 0).with_max_message_bytes(bytes).unwrap();
+        let measures = passes(&impatient(settings, 4 * 4096 * 8, "lockstep", 0)).measures;
+        // On each link: a status, a request, and then the share.
+        assert_eq!(measures.messages, 4 * 3 * (1 + frames));
+        assert_eq!(measures.time, (2 + frames) as f64);
+    }
+}
+
+#[test]
+fn what_a_restart_costs_is_reported_apart() {
+    let run = |seed| passes(&impatient(settings(Naive, 4, 1, 0), 64, "restart", seed)).measures;
+    assert!((0..50).map(run).all(|measures| measures.max_query_bits <= 64));
+    assert!((0..50).map(run).any(|measures| measures.max_restarted_query_bits > 64));
+}
+
+#[test]
+#[ignore = "a thousand peers take a release build; scripts/soak runs it"]
+fn the_randomized_protocols_read_little_among_a_thousand_peers() {
+    let bits = 1 << 20;
+    let paper = settings(TwoCycle, 1200, 120, 120).with_segmenting(Segmenting::Paper).unwrap();
+    for (settings, share) in [
+        (settings(TwoCycle, 1024, 256, 256), 0.07),
+        (settings(MultiCycle, 1024, 256, 256), 0.13),
+        (paper, 0.51),
+    ] {
+        let measures = passes(&impatient(settings, bits, "collude,slow-set", 0)).measures;
+        assert!(measures.max_query_bits as f64 <= share * bits as f64, "{measures:?}");
+    }
+}
