@@ -6,5 +6,6 @@ mod plan;
 mod run;
 mod scenario;
 mod sim;
+mod source;
 mod support;
 mod table;

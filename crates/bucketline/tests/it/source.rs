@@ -1,0 +1,65 @@
+//! `bucketline-source` as a process.
+
+use bucketline_net::SecretKey;
+use bucketline_peer::cluster::Cluster;
+use bucketline_protocol::{BitRange, PeerId};
+use bucketline_source::{Delivery, RandomArray, Source, SourceOptions};
+use rustix::process::Signal;
+
+use crate::support::{Sandbox, eventually, finish};
+
+const PROGRAM: &str = env!("CARGO_BIN_EXE_bucketline-source");
+const FLAGS: &str = "--config c/cluster.toml --listen 127.0.0.1:0";
+
+fn cluster() -> Sandbox {
+    let sandbox = Sandbox::new();
+    sandbox.bucketline("init --dir c --peers 2").exits(0);
+    sandbox
+}
+
+#[tokio::test]
+async fn it_serves_a_seeded_array_keeps_the_score_and_stops_in_mid_stream() {
+    let sandbox = cluster();
+    let process =
+        sandbox.start(PROGRAM, &format!("{FLAGS} --random 8000005bits --seed 9 --rate 1kB"));
+    let address = eventually("the address", || {
+        Some(process.stderr().split_once("seed 9 on ")?.1.split_once('\n')?.0.to_owned())
+    });
+    let cluster = Cluster::load(sandbox.path("c/cluster.toml")).unwrap();
+    let client = |owner| {
+        let key = SecretKey::load(cluster.key_path(owner)).unwrap();
+        Source::native(&address, cluster.sources()[0].public_key(), &key, &SourceOptions::default())
+    };
+
+    let (tail, mut expected) = (BitRange::new(7_999_992, 8_000_005), vec![0; 2]);
+    RandomArray::new(tail.end, 9).fill(tail.first_byte(), &mut expected);
+    let mut reader = client("peer-2").open(None).await.unwrap();
+    reader.read(tail);
+    assert_eq!(reader.next().await, Ok(Delivery::Data { range: tail, body: expected.into() }));
+    let counts = client("operator").counts(None).await.unwrap();
+    assert_eq!(counts.of(PeerId::from_index(1)).bits, 13);
+
+    let mut slow = client("peer-1").open(None).await.unwrap();
+    slow.read(BitRange::new(0, tail.end));
+    slow.next().await.unwrap();
+    process.signal(Signal::TERM);
+    process.finish().exits(0).says("peer 2 drew 13 bits");
+}
+
+#[test]
+fn bad_settings_exit_2_and_name_the_cause() {
+    let sandbox = cluster();
+    for (flags, cause) in [
+        ("", "--file"),
+        ("--file absent.bin", "cannot serve absent.bin"),
+        ("--file c", "not a regular file"),
+        ("--dir c/cluster.toml", "cannot serve c/cluster.toml"),
+        ("--random 1 --dir c", "cannot be used with"),
+        ("--random 1 --rate 0", "above zero"),
+        ("--random 1 --fault crash", "choose from slow=DURATION"),
+        ("--random 1 --id 2", "there is no source 2"),
+        ("--random 1 --key c/keys/peer-1.key", "wrong key for source 1"),
+    ] {
+        finish(&mut sandbox.command(PROGRAM, &format!("{FLAGS} {flags}"))).exits(2).says(cause);
+    }
+}
