@@ -68,3 +68,72 @@ impl Roster {
         column
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn orders(peers: usize, chunks_per_peer: u64) -> Vec<Vec<usize>> {
+        let mut roster = Roster::new(peers, chunks_per_peer);
+        let order = |chunk| (0..peers).map(|at| roster.reader(chunk, at).index()).collect();
+        (0..peers as u64 * chunks_per_peer).map(order).collect()
+    }
+
+    #[test]
+    fn every_order_has_every_peer_and_every_position_is_balanced() {
+        for (peers, chunks_per_peer) in [(1, 3), (2, 1), (5, 7), (16, 256)] {
+            let orders = orders(peers, chunks_per_peer);
+            for (chunk, order) in orders.iter().enumerate() {
+                assert_eq!(order[0], chunk / chunks_per_peer as usize);
+                assert!((0..peers).all(|peer| order.contains(&peer)), "{order:?}");
+            }
+            for (position, peer) in (0..peers).flat_map(|at| (0..peers).map(move |peer| (at, peer)))
+            {
+                let turns = orders.iter().filter(|order| order[position] == peer).count();
+                assert_eq!(turns as u64, chunks_per_peer);
+            }
+        }
+    }
+
+    /// The most that a survivor reads when the worst `faults` peers are dead, over the floor.
+    fn worst_cost(peers: usize, faults: u32, readers: usize) -> f64 {
+        let orders = orders(peers, 256);
+        let cost = |dead: u32| {
+            let mut loads = vec![0_u32; peers];
+            for order in &orders {
+                let alive = order.iter().filter(|&&peer| dead >> peer & 1 == 0);
+                alive.take(readers).for_each(|&peer| loads[peer] += 1);
+            }
+            loads.into_iter().max().unwrap()
+        };
+        // Rotating a set changes nothing, so one member can be fixed.
+        let sets = (1..1 << peers).step_by(2).filter(|dead: &u32| dead.count_ones() == faults);
+        let floor = (readers * orders.len()) as f64 / (peers as f64 - f64::from(faults));
+        f64::from(sets.map(cost).max().unwrap()) / floor
+    }
+
+    #[test]
+    fn any_set_of_crashes_costs_close_to_the_floor() {
+        for (peers, faults, readers, most) in [
+            (4, 1, 1, 1.01),
+            (8, 3, 1, 1.01),
+            (16, 5, 1, 1.03),
+            (16, 12, 1, 1.04),
+            (16, 5, 2, 1.04),
+            (16, 5, 6, 1.02),
+        ] {
+            let cost = worst_cost(peers, faults, readers);
+            assert!(cost <= most, "{cost} with {faults} of {peers} dead and {readers} readers");
+        }
+    }
+
+    /// Peers with different rosters would wait on each other for ever.
+    #[test]
+    fn the_roster_is_pinned() {
+        let first = [[0, 1, 3, 2, 4], [0, 2, 4, 1, 3], [0, 3, 1, 4, 2], [0, 4, 2, 3, 1]];
+        assert_eq!(orders(5, 4)[..4], first);
+        let entries = [orders(16, 256), orders(31, 77)].concat().concat();
+        let entries: Vec<_> = entries.into_iter().map(|entry| entry as u8).collect();
+        assert_eq!(&blake3::hash(&entries).to_hex()[..16], "a2005fd43449ae81");
+    }
+}
