@@ -181,8 +181,10 @@ impl<'a> Processes<'a> {
         match output {
             Output::Notice(notice) => Some(notice),
             Output::Log(node, line) => {
-                let script = self.launch.script;
-                let matters = !matches!(node, Node::Peer(peer) if script.lies(peer));
+                let matters = match node {
+                    Node::Peer(peer) => self.launch.script.awaited().contains(&peer),
+                    Node::Source(_) => true,
+                };
                 self.logs.pass_on(node, &line, matters);
                 None
             }

@@ -291,10 +291,15 @@ fn by_reason<'a>(rows: impl Iterator<Item = &'a Row>) -> Vec<String> {
     groups.iter().map(|(reason, ids)| format!("{}: {reason}", name_peers(ids))).collect()
 }
 
+/// `ids`, which are in order, as `peers 1, 2, 5-9`.
 fn name_peers(ids: &[PeerId]) -> String {
+    let runs = ids.chunk_by(|a, b| a.index() + 1 == b.index()).map(|run| match run {
+        [first, _, .., last] => format!("{first}-{last}"),
+        short => list(short),
+    });
     match ids {
         [] => "nobody".into(),
         [id] => Node::Peer(*id).to_string(),
-        _ => format!("peers {}", list(ids)),
+        _ => format!("peers {}", list(runs)),
     }
 }

@@ -127,7 +127,11 @@ impl<B: Backend> Engine<'_, B> {
             let restarts = |step: &Step| {
                 step.action == Action::Restart && step.nodes.contains(&Node::Peer(peer))
             };
-            history.ending.is_none() || history.condition.killed && coming.iter().any(restarts)
+            match (&history.ending, history.condition.killed) {
+                (None, false) => true,
+                (Some((_, Ending::Finished)), false) => false,
+                _ => coming.iter().any(restarts),
+            }
         })
     }
 

@@ -145,6 +145,17 @@ async fn events_follow_honest_progress_and_counts_span_a_restart() {
 }
 
 #[tokio::test]
+async fn a_dead_peer_is_waited_for_only_if_it_will_be_restarted() {
+    let (trace, _) =
+        replay("[[event]]\nkill = 3\n[expect]\nfinish = 3", vec![finished(1), finished(2)]).await;
+    assert_eq!(trace.broken_off, None);
+
+    let crash = Notice::Exited(Node::Peer(peer(3)), Exit::Killed);
+    let rest = "timeout = '200ms'\n[[event]]\nat = '1h'\nrestart = 3";
+    assert!(replay(rest, vec![crash, finished(1), finished(2)]).await.0.broken_off.is_some());
+}
+
+#[tokio::test]
 async fn a_stalled_run_times_out_and_a_dead_source_ends_one() {
     let (trace, _) = replay("timeout = '200ms'", vec![finished(2)]).await;
     assert_eq!(trace.broken_off.unwrap(), "timed out after 200ms, waiting for peer 1, peer 3");

@@ -2,12 +2,14 @@
 
 mod by_hand;
 mod cluster;
+mod cluster_file;
 mod init;
 mod oracle;
 mod plan;
 mod protocols;
 mod resume;
 mod run;
+mod run_url;
 mod scenario;
 mod sim;
 mod source;

@@ -92,8 +92,7 @@ fn a_liar_is_named_with_the_bit_that_proved_it() {
 #[test]
 fn the_peers_reason_for_failing_is_given_once() {
     let flags = format!("--peers 4 --size 1KiB --sha256 {}", "0".repeat(64));
-    let run =
-        Sandbox::new().bucketline(&format!("run {flags}")).exits(1).says("peers 1, 2, 3, 4: ");
+    let run = Sandbox::new().bucketline(&format!("run {flags}")).exits(1).says("peers 1-4: ");
     assert_eq!(run.stderr.lines().filter(|line| line.contains("0000")).count(), 1, "{run:?}");
 }
 

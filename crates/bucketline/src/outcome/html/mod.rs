@@ -53,7 +53,7 @@ fn head(out: &mut String, run: &Outcome<'_>) -> fmt::Result {
          <meta http-equiv=Content-Security-Policy \
          content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
          <meta name=viewport content=\"width=device-width, initial-scale=1\">\n\
-         <title>{title}</title>\n<style>\n{}</style>\n<h1>{title}</h1>\n<p>{} of {}</p>",
+         <title>{title}</title>\n<style>\n{}</style>\n<h1>{title}</h1>\n<p>{}. Input: {}</p>",
         include_str!("style.css"),
         Text(table::setting(run)),
         Text(input),
@@ -140,8 +140,8 @@ fn source_bits(out: &mut String, run: &Outcome<'_>) -> fmt::Result {
             out,
             "<span>peer {}</span><div class=track title=\"{} bits in {} requests\">\
              <i class=\"bar{}\" style=\"width:{}\"></i><i class=floor style=\"left:{floor}\"></i>\
-             </div><span class=num>{} <small>{}</small></span>\
-             <span><span class={tone}>{}</span> <small>{}</small></span>",
+             </div><span class=num>{} <small class=share>{}</small></span>\
+             <span><span class=\"fate {tone}\">{}</span> <small>{}</small></span>",
             row.id,
             grouped(row.query_bits),
             grouped(row.source_requests),
@@ -163,9 +163,10 @@ fn traffic(out: &mut String, run: &Outcome<'_>) -> fmt::Result {
     writeln!(
         out,
         "<section><h2>Who sent how much to whom</h2><p>Rows send and columns receive, as the \
-         receiver counted. The strongest colour is {}. A hatched peer left no report.</p>\
+         receiver counted. The strongest colour is {}.{}</p>\
          <table class=\"matrix{}\"><thead><tr><th>",
         units::bytes(most),
+        if run.nodes.iter().all(|row| row.reported) { "" } else { " Hatched: no report." },
         if roomy { "" } else { " dense" },
     )?;
     for to in &run.nodes {

@@ -98,7 +98,7 @@ pub(super) fn write(out: &mut String, run: &Outcome<'_>) -> fmt::Result {
         }
     }
 
-    out.push_str("</div><p class=legend>");
+    out.push_str("</div><p class=legend><span><i class=\"swatch up\"></i> starting</span>");
     let last_phase = marks().filter_map(|(_, mark)| State::default().after(mark).phase).max();
     for phase in (0..COLOURS).filter(|&phase| Some(phase) <= last_phase) {
         let more = if Some(phase + COLOURS) <= last_phase { ", …" } else { "" };
