@@ -4,7 +4,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{
     common::{logging::LogArgs, output},
-    init, keygen, oracle, plan, run, sim,
+    init, keygen, operator, oracle, plan, run, sim,
 };
 
 const EXAMPLES: &str = "\
@@ -33,6 +33,9 @@ enum Command {
     Plan(plan::Args),
     Init(init::Args),
     Keygen(keygen::Args),
+    Get(operator::get::Args),
+    Status(operator::status::Args),
+    Cancel(operator::cancel::Args),
     Sim(sim::Args),
     Oracle(oracle::Args),
     /// Print a completion script for a shell
@@ -52,6 +55,9 @@ pub fn main() -> anyhow::Result<()> {
         Command::Plan(args) => plan::main(args),
         Command::Init(args) => init::main(args),
         Command::Keygen(args) => keygen::main(args),
+        Command::Get(args) => operator::get::main(args),
+        Command::Status(args) => operator::status::main(args),
+        Command::Cancel(args) => operator::cancel::main(args),
         Command::Sim(args) => sim::main(args),
         Command::Oracle(args) => oracle::main(args),
         Command::Completions { shell } => {

@@ -8,6 +8,7 @@ pub mod common;
 mod init;
 mod keygen;
 mod launch;
+mod operator;
 mod oracle;
 mod outcome;
 pub mod peer;

@@ -20,6 +20,8 @@ pub enum ErrorKind {
     Untrusted,
     /// The download was told to stop. What was settled is kept for the next attempt.
     Stopped,
+    /// A daemon did not answer the operator, or stopped answering.
+    Unreachable,
 }
 
 /// A failure, with a message that names its cause.

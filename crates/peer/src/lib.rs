@@ -1,11 +1,13 @@
 //! A Bucketline peer to embed in a program.
 
 pub mod cluster;
+pub mod daemon;
 mod download;
 mod error;
 mod oracle;
 mod peer;
 mod report;
+pub mod status;
 mod store;
 
 pub use bucketline_net::SecretKey;
@@ -16,3 +18,4 @@ pub use download::{Download, DownloadOptions};
 pub use error::{Error, ErrorKind};
 pub use peer::{Peer, PeerOptions};
 pub use report::{Event, Report, SourceReport};
+use status::Status;

@@ -10,6 +10,7 @@ use tokio::sync::mpsc;
 use crate::{
     Download, DownloadOptions, Error,
     cluster::{Cluster, Role},
+    status::Ledger,
 };
 
 /// Time for last words to reach peers that are reading. One that is not cannot hold up the exit.
@@ -34,6 +35,7 @@ pub struct Peer {
     pub(crate) key: Arc<SecretKey>,
     cluster: Arc<Cluster>,
     pub(crate) mesh: Mesh,
+    pub(crate) ledger: Arc<Ledger>,
 }
 
 impl Peer {
@@ -64,7 +66,8 @@ impl Peer {
         config.upload = options.upload_rate.map(|rate| Arc::new(RateLimiter::new(rate)));
         config.operator = cluster.operator().zip(operator);
         let mesh = Mesh::start(config).map_err(Error::settings)?;
-        Ok(Self { id, key: Arc::new(key), cluster: Arc::new(cluster), mesh })
+        let ledger = Ledger::new(cluster.peers().len());
+        Ok(Self { id, key: Arc::new(key), cluster: Arc::new(cluster), mesh, ledger })
     }
 
     /// Which peer this is.

@@ -13,7 +13,7 @@ use bucketline_net::SecretKey;
 use bucketline_peer::cluster::{Cluster, Member};
 use rustix::process::{Pid, getppid};
 
-use super::{exit::OrUsage, logging::LogArgs, runtime};
+use super::{exit::OrUsage, logging::LogArgs, monitor::Monitor, runtime};
 
 /// What `--help` says about the other places that flags come from.
 pub const LAYERS_HELP: &str = "\
@@ -59,6 +59,9 @@ pub struct MemberArgs {
     /// [default: the port of this member's address]
     #[arg(long, value_name = "ADDR")]
     listen: Option<Listen>,
+    /// The IP:PORT on which to serve /healthz, /readyz, /status and /metrics [default: none]
+    #[arg(long, value_name = "ADDR")]
+    status_addr: Option<SocketAddr>,
     /// How many threads do the work [default: one a core]
     #[arg(long, value_name = "N", help_heading = "Process")]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=1024))]
@@ -84,6 +87,12 @@ impl MemberArgs {
     pub fn secret_key(&self, cluster: &Cluster, member: &Member) -> anyhow::Result<SecretKey> {
         let path = self.key.clone().unwrap_or_else(|| cluster.key_path(&member.name()));
         Ok(member.load_key(&path)?)
+    }
+
+    /// The status port, if one was asked for.
+    pub async fn monitor(&self) -> anyhow::Result<Option<Monitor>> {
+        let Some(address) = self.status_addr else { return Ok(None) };
+        Monitor::bind(address).await.map(Some)
     }
 
     /// The listening socket of `member`. Call it within the runtime.

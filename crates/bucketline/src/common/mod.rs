@@ -5,6 +5,7 @@ pub mod exit;
 pub mod layers;
 pub mod logging;
 pub mod member;
+pub mod monitor;
 pub mod output;
 pub mod runtime;
 pub mod table;

@@ -5,19 +5,23 @@
 
 mod checks;
 mod compare;
+mod delivery;
 mod html;
 mod table;
 
 use std::{fmt, path::Path};
 
 use anyhow::{Context, bail};
-use bucketline_peer::Report;
+use bucketline_peer::{Report, daemon::Digest};
 use bucketline_protocol::{Conviction, Fault, PeerId, ProtocolKind};
 use bucketline_source::Usage;
 use serde::Serialize;
 
 use self::checks::Marking;
-pub(crate) use self::compare::{Found, compare};
+pub(crate) use self::{
+    compare::{Found, compare},
+    delivery::Delivery,
+};
 use crate::{
     common::output::{self, list},
     scenario::{Ending, History, Node, Scenario, Trace, Verdict},
@@ -36,6 +40,11 @@ enum Fate {
     CutOff,
     /// Still at work when the run ended.
     Unfinished,
+    /// A daemon that the operator cannot reach.
+    Down,
+    Cancelled,
+    /// A daemon whose digest too few others report.
+    Unconfirmed,
 }
 
 impl Fate {
@@ -64,6 +73,9 @@ impl fmt::Display for Fate {
             Self::Paused => "paused",
             Self::CutOff => "cut off",
             Self::Unfinished => "unfinished",
+            Self::Down => "down",
+            Self::Cancelled => "cancelled",
+            Self::Unconfirmed => "unconfirmed",
         })
     }
 }
@@ -91,6 +103,9 @@ struct Row {
     phase: u32,
     gave_up: bool,
     peak_memory_bytes: Option<u64>,
+    /// What a daemon says of its output.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sha256: Option<Digest>,
     /// Whether it had to finish, and so counts towards Q.
     #[serde(skip)]
     judged: bool,
@@ -132,6 +147,26 @@ impl Row {
             convicted: convictions.iter().map(|conviction| conviction.peer).collect(),
             convictions,
             reported: history.report.is_some(),
+            judged: awaited && !killed_from_outside,
+            ..Self::reporting(fate, report)
+        }
+    }
+
+    /// A row with what `report` says, and no judgement yet.
+    fn reporting(fate: Fate, report: Report) -> Self {
+        Self {
+            id: report.id,
+            faulty: false,
+            faults: Vec::new(),
+            fate,
+            correct: false,
+            error: report.error,
+            seconds: None,
+            query_bits: report.query_bits,
+            source_requests: report.source_requests,
+            convicted: report.convicted,
+            convictions: report.convictions,
+            reported: false,
             resumed_bits: report.resumed_bits,
             messages_sent: report.messages_sent,
             bytes_sent: report.bytes_sent,
@@ -140,7 +175,8 @@ impl Row {
             phase: report.phase,
             gave_up: report.gave_up,
             peak_memory_bytes: report.peak_memory_bytes,
-            judged: awaited && !killed_from_outside,
+            sha256: None,
+            judged: true,
         }
     }
 

@@ -14,7 +14,9 @@ use crate::{
 };
 
 pub(super) fn render(run: &Outcome<'_>) -> String {
-    let mut parts = vec![setting(run), peers(run).to_string()];
+    let costs = [run.max_query_bits, run.floor_bits, run.bits];
+    let table = peers(&run.nodes, costs, |row| remarks(run, row));
+    let mut parts = vec![setting(run), table.to_string()];
     let unjudged = run.nodes.iter().filter(|row| !row.judged && row.fate == Fate::Failed);
     let notes = run.convictions().map(|(_, proof)| proof).chain(by_reason(unjudged));
     let notes: Vec<_> = notes.chain([verdict(run)]).map(|note| printable(&note)).collect();
@@ -38,7 +40,12 @@ fn one_line(text: &str) -> String {
     text.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
-fn peers(run: &Outcome<'_>) -> TextTable {
+/// A line for each peer, and then the costs to compare theirs with.
+pub(super) fn peers(
+    rows: &[Row],
+    [most, floor, whole]: [u64; 3],
+    remarks: impl Fn(&Row) -> String,
+) -> TextTable {
     let mut table = TextTable::new([
         ("peer", Right),
         ("fate", Left),
@@ -49,25 +56,23 @@ fn peers(run: &Outcome<'_>) -> TextTable {
         ("time", Right),
         ("", Left),
     ]);
-    for row in &run.nodes {
+    for row in rows {
         table.row([
             row.id.to_string(),
             row.fate.to_string(),
             grouped(row.query_bits),
-            percent(row.query_bits, run.bits),
+            percent(row.query_bits, whole),
             grouped(row.source_requests),
             if row.reported { units::bytes(row.bytes_received) } else { "-".into() },
             row.seconds.map_or("-".into(), |seconds| format!("{seconds:.2} s")),
-            remarks(run, row),
+            remarks(row),
         ]);
     }
     table.row([""]);
-    for (name, meaning, bits) in [
-        ("Q", "honest most", run.max_query_bits),
-        ("floor", "worst case", run.floor_bits),
-        ("n", "each alone", run.bits),
-    ] {
-        table.row([name, meaning, &grouped(bits), &percent(bits, run.bits)]);
+    for (name, meaning, bits) in
+        [("Q", "honest most", most), ("floor", "worst case", floor), ("n", "each alone", whole)]
+    {
+        table.row([name, meaning, &grouped(bits), &percent(bits, whole)]);
     }
     table
 }

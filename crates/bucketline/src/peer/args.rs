@@ -7,8 +7,11 @@ use std::{
 };
 
 use anyhow::Context;
-use bucketline_peer::{DownloadOptions, Fault, ObjectName, Patience, Peer, Source, SourceOptions};
-use clap::Parser;
+use bucketline_peer::{
+    DownloadOptions, Fault, ObjectName, Patience, Peer, Source, SourceOptions, SourceUrl,
+    daemon::Digest,
+};
+use clap::{ArgGroup, Parser};
 
 use crate::common::{
     exit::OrUsage,
@@ -24,24 +27,35 @@ Examples:
     bucketline-peer --config cluster/cluster.toml --id 2 --output weights.bin \\
         --source https://example.com/weights.bin
   Sign the medians of an oracle's sources:
-    bucketline-peer --config feed/cluster.toml --id 2 --round 7 --output peer-2.report";
+    bucketline-peer --config feed/cluster.toml --id 2 --round 7 --output peer-2.report
+  Stay up and take jobs, with metrics on port 9100:
+    bucketline-peer --config cluster/cluster.toml --id 2 --data-dir /var/lib/bucketline \\
+        --status-addr 127.0.0.1:9100";
 
 /// Download as one peer of a cluster, drawing only a share from the source
 #[derive(Debug, Parser)]
 #[command(name = "bucketline-peer", version, after_help = format!("{EXAMPLES}\n\n{LAYERS_HELP}"))]
+#[command(group(ArgGroup::new("mode").required(true)))]
 pub(super) struct Args {
     /// Which of the cluster file's peers this is, from 1
     #[arg(long, value_name = "I")]
     pub(super) id: usize,
     /// Where the file is to appear. Run the same command again to resume
-    #[arg(long, value_name = "PATH")]
-    pub(super) output: PathBuf,
+    #[arg(long, value_name = "PATH", group = "mode")]
+    pub(super) output: Option<PathBuf>,
+    /// Stay up, and fetch into this directory what `bucketline get` asks for
+    #[arg(long, value_name = "DIR", group = "mode")]
+    #[arg(conflicts_with_all = ["object", "sha256", "round", "report", "events"])]
+    pub(super) data_dir: Option<PathBuf>,
+    /// With --data-dir, how many jobs run at once, up to 64
+    #[arg(long, value_name = "N", default_value = "8")]
+    pub(super) max_jobs: NonZeroUsize,
     /// The object to fetch, if the source is a directory or a base URL
     #[arg(long, value_name = "NAME")]
     pub(super) object: Option<ObjectName>,
     /// Publish the output only if it has this SHA-256
-    #[arg(long, value_name = "HEX", value_parser = parse_sha256)]
-    pub(super) sha256: Option<[u8; 32]>,
+    #[arg(long, value_name = "HEX")]
+    pub(super) sha256: Option<Digest>,
     /// Take part in this round of the cluster's oracle; the output is the peer's signed report
     #[arg(long, value_name = "N", conflicts_with_all = ["object", "sha256", "source"])]
     pub(super) round: Option<u64>,
@@ -132,13 +146,15 @@ impl SourceArgs {
         Ok(options)
     }
 
+    pub(super) fn url(&self) -> anyhow::Result<Option<SourceUrl>> {
+        self.source.as_ref().map(|url| url.parse()).transpose().context("--source").or_usage()
+    }
+
     /// The URL, or else the cluster's first source server.
     pub(super) fn source(&self, peer: &Peer, spool_dir: Option<&Path>) -> anyhow::Result<Source> {
         let options = self.options(spool_dir)?;
-        match &self.source {
-            Some(url) => {
-                Source::http(&url.parse().context("--source").or_usage()?, &options).or_usage()
-            }
+        match self.url()? {
+            Some(url) => Source::http(&url, &options).or_usage(),
             None if peer.cluster().oracle().is_some() => {
                 Err("the cluster is an oracle; say which round to run with --round").or_usage()
             }
@@ -156,12 +172,6 @@ impl ConductArgs {
         options.faults.clone_from(&self.fault);
         options.seed = self.seed;
     }
-}
-
-fn parse_sha256(text: &str) -> Result<[u8; 32], &'static str> {
-    let mut hash = [0; 32];
-    hex::decode_to_slice(text.trim(), &mut hash).map_err(|_| "expected 64 hexadecimal digits")?;
-    Ok(hash)
 }
 
 #[cfg(test)]

@@ -7,22 +7,25 @@ use bucketline_peer::{DownloadOptions, Event, Report, cluster::Cluster};
 use indicatif::ProgressBar;
 use tempfile::NamedTempFile;
 
-use super::{Args, start, with_exit_code};
+use super::{Args, metrics::Watched, start, with_exit_code};
 use crate::common::{
     exit::{OrUsage, usage},
     logging, output, runtime, units,
 };
 
-pub(super) async fn main(args: &Args, cluster: Cluster) -> anyhow::Result<()> {
+pub(super) async fn main(args: &Args, target: &Path, cluster: Cluster) -> anyhow::Result<()> {
     let mut signal = std::pin::pin!(runtime::shutdown_signal()?);
     if let Some(path) = &args.report {
-        check_report_path(path, &args.output)?;
+        check_report_path(path, target)?;
     }
     let round = args.round.map(|round| cluster.load_feed_digest().map(|feed| (feed, round)));
     let round = round.transpose()?;
+    let monitor = args.member.monitor().await?;
     let peer = start(args, cluster)?;
+    let watched = peer.clone();
+    let _monitor = monitor.map(|monitor| monitor.serve(move || Watched(watched.status())));
     let (bar, events) = (logging::progress_bar(), args.events);
-    let mut options = DownloadOptions::new(&args.output).on_event(move |event| {
+    let mut options = DownloadOptions::new(target).on_event(move |event| {
         show(&bar, event);
         if events {
             // Whoever has stopped reading them still wants the file.
@@ -31,18 +34,18 @@ pub(super) async fn main(args: &Args, cluster: Cluster) -> anyhow::Result<()> {
     });
     args.conduct.apply(&mut options);
     options.object.clone_from(&args.object);
-    options.sha256 = args.sha256;
+    options.sha256 = args.sha256.map(|digest| digest.0);
 
     let download = match round {
         Some((feed, round)) => peer.round(feed, round, &args.source.options(None)?, options),
-        None => peer.download(&args.source.source(&peer, Some(directory(&args.output)))?, options),
+        None => peer.download(&args.source.source(&peer, Some(directory(target)))?, options),
     };
     let serve = async {
         if let Ok(report) = download.finished().await {
             // Scripts need not wait for the peer to leave. A failure here recurs below.
             let _ = write_report(args, &report);
             if !events {
-                let _ = output::print(summary(&args.output, &report));
+                let _ = output::print(summary(target, &report));
             }
         }
         download.left().await;

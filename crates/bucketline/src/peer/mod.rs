@@ -2,6 +2,8 @@
 
 mod args;
 mod fetch;
+mod metrics;
+mod serve;
 
 use std::num::NonZeroU64;
 
@@ -16,7 +18,11 @@ use crate::common::{exit::usage, layers};
 /// Runs a peer as the process's arguments, variables and cluster file say.
 pub fn main() -> anyhow::Result<()> {
     let (args, cluster) = layers::parse::<Args>(Role::Peer)?;
-    args.member.run(fetch::main(&args, cluster))
+    match (&args.output, &args.data_dir) {
+        (Some(output), _) => args.member.run(fetch::main(&args, output, cluster)),
+        (_, Some(data_dir)) => args.member.run(serve::main(&args, data_dir, cluster)),
+        (None, None) => unreachable!("clap requires one of them"),
+    }
 }
 
 fn peer_options(args: &Args, cluster: &Cluster) -> anyhow::Result<PeerOptions> {

@@ -1,16 +1,17 @@
 //! The `bucketline-source` command.
 
 mod args;
+mod metrics;
 mod table;
 
-use std::num::NonZeroU64;
+use std::{num::NonZeroU64, time::Instant};
 
 use anyhow::Context;
 use bucketline_peer::cluster::{Cluster, Member, Role};
 use bucketline_source::server::{Server, ServerOptions};
 use tracing::{info, warn};
 
-use self::args::Args;
+use self::{args::Args, metrics::Score};
 use crate::common::{layers, output, runtime, units};
 
 /// Serves what the process's arguments name, until SIGTERM or Ctrl-C.
@@ -35,6 +36,9 @@ async fn serve(args: &Args, cluster: &Cluster) -> anyhow::Result<()> {
     let socket = args.member.listener(member)?.into_std()?;
     let server = Server::new(socket, &key, content, options).context("cannot listen")?;
     let counters = server.counters();
+    let (id, started, watched) = (args.id, Instant::now(), server.counters());
+    let monitor = args.member.monitor().await?;
+    let _monitor = monitor.map(|monitor| monitor.serve(move || Score::of(id, started, &watched)));
     info!("{member} serves {what} on {}", server.local_addr()?);
     if !args.fault.is_empty() {
         warn!("misbehaving, as told by --fault: {}", output::list(&args.fault));

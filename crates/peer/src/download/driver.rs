@@ -131,7 +131,10 @@ impl Driver {
                     return if reporter.is_finished() { Ok(()) } else { Err(stopped()) };
                 }
                 Some(chore) = self.chores.next() => self.on_chore(chore, reporter)?,
-                _ = ticks.tick() => if self.tick() { return Ok(()) },
+                _ = ticks.tick() => {
+                    reporter.count(self.reader.usage(), &self.channel);
+                    if self.tick() || self.is_dismissed() { return Ok(()) }
+                }
                 // Other peers wait on this one's share, so the source comes before them.
                 delivery = self.reader.next(), if self.reading => {
                     self.on_delivery(delivery)?;
@@ -279,6 +282,24 @@ impl Driver {
 
     fn sent_bytes(&self) -> impl Iterator<Item = (PeerId, u64)> {
         PeerId::all(self.links.len()).map(|peer| (peer, self.channel.traffic(peer).bytes_sent))
+    }
+
+    /// Whether a daemon's finished download is to leave early. Until it is dismissed, it stays on
+    /// for peers that are down, since they take up their jobs again when they return.
+    fn is_dismissed(&mut self) -> bool {
+        let (Some(steering), Some(linger)) = (&self.options.steering, &mut self.linger) else {
+            return false;
+        };
+        let download = self.actor.download();
+        let mut needy = self.mesh.links();
+        needy.retain(|link| !download.claims_complete(link.peer));
+        if steering.dismissed.is_cancelled() {
+            return needy.iter().all(|link| self.links[link.peer.index()].is_none());
+        }
+        if needy.iter().any(|link| !link.up) {
+            linger.await_return(self.timers.now());
+        }
+        false
     }
 
     /// Does the periodic work, and says whether it is time to leave.

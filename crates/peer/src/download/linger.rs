@@ -5,8 +5,12 @@ use std::time::Duration;
 /// Sending this much earns a new stay. Less does not, so a trickle of requests holds nobody.
 const RENEWAL_BYTES: u64 = 256 << 10;
 
+/// Time for a machine to reboot, or for its pod to be scheduled again.
+const LONGEST_ABSENCE: Duration = Duration::from_secs(300);
+
 pub(super) struct Linger {
     stay: Duration,
+    began: Duration,
     since: Duration,
     sent_bytes: u64,
 }
@@ -14,12 +18,19 @@ pub(super) struct Linger {
 impl Linger {
     /// Starts a stay `now`, with `sent_bytes` sent so far.
     pub(super) fn new(stay: Duration, now: Duration, sent_bytes: u64) -> Self {
-        Self { stay, since: now, sent_bytes }
+        Self { stay, began: now, since: now, sent_bytes }
+    }
+
+    /// Starts the stay again for a peer that is down, unless it has been down too long.
+    pub(super) fn await_return(&mut self, now: Duration) {
+        if now - self.began < LONGEST_ABSENCE {
+            self.since = now;
+        }
     }
 
     pub(super) fn is_over(&mut self, now: Duration, sent_bytes: u64) -> bool {
         if sent_bytes - self.sent_bytes >= RENEWAL_BYTES {
-            *self = Self::new(self.stay, now, sent_bytes);
+            (self.since, self.sent_bytes) = (now, sent_bytes);
         }
         now - self.since >= self.stay
     }

@@ -8,6 +8,7 @@ mod options;
 mod outbound;
 mod publish;
 mod reporter;
+mod steering;
 mod task;
 mod timers;
 
@@ -22,7 +23,9 @@ pub use self::options::DownloadOptions;
 use self::reporter::Reporter;
 pub(crate) use self::{
     options::{Observer, Target},
+    publish::sha256,
     reporter::peak_memory_bytes,
+    steering::Steering,
     task::blocking,
 };
 use crate::{Error, ErrorKind, Peer, Report, store::DataFile};
@@ -41,7 +44,7 @@ pub struct Download {
 impl Download {
     pub(crate) fn spawn(peer: Peer, source: Source, options: DownloadOptions) -> Self {
         Self::of_task(|outcome, stop| {
-            let reporter = Reporter::new(&peer, options.observer.clone(), outcome);
+            let reporter = Reporter::new(&peer, &options, outcome);
             task::run(peer, source, options, reporter, stop)
         })
     }

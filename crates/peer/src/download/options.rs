@@ -5,6 +5,7 @@ use std::{fmt, path::PathBuf, sync::Arc, time::Duration};
 use bucketline_protocol::{Fault, Patience};
 use bucketline_source::ObjectName;
 
+use super::Steering;
 use crate::Event;
 
 /// Where a download's array goes.
@@ -14,7 +15,6 @@ pub(crate) enum Target {
     Output(PathBuf),
     /// To `output`, with the hidden files at `stem`, on the same file system. They are kept, so
     /// the same download finds the output again, and if it is unchanged pays nothing.
-    #[allow(dead_code, reason = "for the daemon")]
     Kept { output: PathBuf, stem: PathBuf },
     /// To a file with no name in this directory.
     Temporary(PathBuf),
@@ -52,6 +52,7 @@ pub struct DownloadOptions {
     pub(crate) channel: Option<String>,
     /// The only length that the object may have.
     pub(crate) exact_bits: Option<u64>,
+    pub(crate) steering: Option<Steering>,
     pub(crate) observer: Option<Observer>,
 }
 
@@ -69,6 +70,7 @@ impl DownloadOptions {
             target: Target::Output(output.into()),
             channel: None,
             exact_bits: None,
+            steering: None,
             observer: None,
         }
     }

@@ -15,7 +15,7 @@ pub(super) fn publish(
     site: Option<&Site>,
 ) -> Result<(), Error> {
     if let Some(expected) = sha256 {
-        let found = hash(data, bits.div_ceil(8))?;
+        let found = self::sha256(data, bits.div_ceil(8))?;
         if found != expected {
             let (found, expected) = (hex::encode(found), hex::encode(expected));
             let message = format!("the data's SHA-256 is {found}, not {expected}; it is discarded");
@@ -25,7 +25,8 @@ pub(super) fn publish(
     site.map_or(Ok(()), |site| site.publish(data))
 }
 
-fn hash(data: &DataFile, bytes: u64) -> Result<Vec<u8>, Error> {
+/// The SHA-256 of the first `bytes` of `data`. This blocks.
+pub(crate) fn sha256(data: &DataFile, bytes: u64) -> Result<[u8; 32], Error> {
     const STEP: usize = 256 << 10;
     let (mut hasher, mut buffer) = (Context::new(&SHA256), vec![0; STEP]);
     for offset in (0..bytes).step_by(STEP) {
@@ -34,5 +35,5 @@ fn hash(data: &DataFile, bytes: u64) -> Result<Vec<u8>, Error> {
         data.check()?;
         hasher.update(part);
     }
-    Ok(hasher.finish().as_ref().into())
+    Ok(hasher.finish().as_ref().try_into().expect("a SHA-256 has 32 bytes"))
 }

@@ -12,8 +12,8 @@ use bytesize::ByteSize;
 use tokio::sync::watch;
 use tracing::{info, warn};
 
-use super::{Outcome, options::Observer};
-use crate::{Error, Event, Peer, Report, store::DataFile};
+use super::{DownloadOptions, Outcome, options::Observer};
+use crate::{Error, Event, Peer, Report, status::Account, store::DataFile};
 
 const EVENT_EVERY: Duration = Duration::from_secs(1);
 /// The first log of a wait comes sooner than the default patience ends; later ones are rarer.
@@ -23,6 +23,7 @@ const LOG_EVERY: Duration = Duration::from_secs(5);
 pub(super) struct Reporter {
     report: Report,
     observer: Option<Observer>,
+    account: Account,
     outcome: watch::Sender<Option<Outcome>>,
     began: Instant,
     /// When progress was last told, and its percentage.
@@ -33,12 +34,22 @@ pub(super) struct Reporter {
 impl Reporter {
     pub(super) fn new(
         peer: &Peer,
-        observer: Option<Observer>,
+        options: &DownloadOptions,
         outcome: watch::Sender<Option<Outcome>>,
     ) -> Self {
         let (settings, began) = (peer.cluster().settings(), Instant::now());
         let report = Report::new(peer.id(), settings.protocol(), settings.peers());
-        Self { report, observer, outcome, began, told: None, next_log: began + FIRST_LOG_AFTER }
+        let object = options.object.as_ref().map(ToString::to_string).unwrap_or_default();
+        let (observer, account) = (options.observer.clone(), peer.ledger.open(object));
+        Self {
+            report,
+            observer,
+            account,
+            outcome,
+            began,
+            told: None,
+            next_log: began + FIRST_LOG_AFTER,
+        }
     }
 
     pub(super) fn begin(&mut self, bits: u64, resumed_bits: u64) {
@@ -105,6 +116,7 @@ impl Reporter {
 
     /// Brings the report's counts up to date.
     pub(super) fn count(&mut self, usage: Usage, channel: &Channel) {
+        self.account.pay(usage);
         let report = &mut self.report;
         (report.query_bits, report.source_requests) = (usage.bits, usage.requests);
         let peers = PeerId::all(report.bytes_received_from.len());
@@ -147,6 +159,7 @@ impl Reporter {
     }
 
     fn emit(&self, event: &Event) {
+        self.account.note(event);
         if let Some(Observer(observer)) = &self.observer {
             observer(event);
         }

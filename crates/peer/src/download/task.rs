@@ -46,6 +46,10 @@ pub(super) async fn run(
         if is_spent || is_tainted || site.is_blank() {
             site.clear();
         }
+        // File work that cannot be cancelled still holds the lock, which the next job will need.
+        while options.steering.is_some() && Arc::strong_count(&site) > 1 {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
     }
     reporter.leave(ended)
 }
@@ -74,6 +78,10 @@ async fn open(
             blocking(move || site.open(identity, info.bits)).await?
         }
     };
+    if let Some(steering) = &options.steering {
+        steering.ready.cancel();
+        steering.go.cancelled().await;
+    }
     let params = Params {
         unit_bits: info.unit_bits,
         patience: options.patience,

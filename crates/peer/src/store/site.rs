@@ -31,6 +31,8 @@ pub(crate) struct Site {
     part: PathBuf,
     state: PathBuf,
     lock: Arc<File>,
+    /// Whether the output's directory is made when the output appears, and not before.
+    makes_dir: bool,
 }
 
 impl Site {
@@ -51,10 +53,11 @@ impl Site {
             Some(name) => format!(".{name}.bucketline"),
             None => format!(".{}.bucketline", blake3::hash(name.as_bytes())),
         };
+        let makes_dir = stem.is_some();
         let stem = stem.map_or_else(|| target.with_file_name(name), Path::to_owned);
         let (part, state) = (stem.with_added_extension("part"), stem.with_added_extension("state"));
         match lock(&state) {
-            Ok(lock) => Ok(Self { output: target, part, state, lock: Arc::new(lock) }),
+            Ok(lock) => Ok(Self { output: target, part, state, lock: Arc::new(lock), makes_dir }),
             Err(TryLockError::WouldBlock) => {
                 Err(refuse(&"another peer is writing it; give each peer its own"))
             }
@@ -116,6 +119,9 @@ impl Site {
         data.blame("sync", data.seal())?;
         // An earlier sync may have been told of a lost write, which is reported only once.
         data.check()?;
+        if self.makes_dir {
+            data.blame("make the directory of", fs::create_dir_all(parent(&self.output)))?;
+        }
         data.blame("write", fs::rename(&self.part, &self.output))?;
         // Some file systems cannot sync a directory. The rename is atomic all the same.
         let _ = File::open(parent(&self.output)).and_then(|dir| dir.sync_all());
