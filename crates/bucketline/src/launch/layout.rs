@@ -9,11 +9,10 @@ use std::{
 
 use anyhow::Context;
 use bucketline_net::SecretKey;
-use bucketline_peer::cluster::{Cluster, Member};
-use bucketline_protocol::Settings;
+use bucketline_peer::cluster::{Cluster, Member, Role};
 use tempfile::TempDir;
 
-use super::relay::Relays;
+use super::{Launch, relay::Relays};
 use crate::scenario::Node;
 
 /// A non-blocking listener on a free loopback port.
@@ -35,12 +34,11 @@ pub(super) struct Layout {
 }
 
 impl Layout {
-    /// Writes a cluster whose nodes have these `addresses`, with `more` at the end of its file.
+    /// Writes the cluster of `launch`, whose nodes have these `addresses`.
     /// Every link of a `cuttable` node leads through a relay.
     pub(super) fn new(
-        settings: Settings,
+        launch: &Launch<'_>,
         addresses: &BTreeMap<Node, SocketAddr>,
-        more: &str,
         cuttable: &BTreeSet<Node>,
         relays: &mut Relays,
     ) -> anyhow::Result<Self> {
@@ -52,11 +50,16 @@ impl Layout {
         let write = |name: &str, addresses: &BTreeMap<Node, SocketAddr>| {
             let members = addresses.iter().zip(&keys).map(|((node, &address), key)| {
                 let (role, id) = node.member();
-                Member::new(role, id, address.into(), key.public())
+                let member = Member::new(role, id, address.into(), key.public());
+                match launch.source_names.get(id - 1) {
+                    Some(name) if role == Role::Source => member.with_label(name),
+                    _ => Ok(member),
+                }
             });
+            let members = members.collect::<Result<_, _>>()?;
             let path = dir.path().join(name);
-            let cluster = Cluster::new(path, settings, Some(operator.public()), members.collect())?;
-            fs::write(cluster.path(), cluster.to_toml() + more)?;
+            let cluster = Cluster::new(path, launch.settings, Some(operator.public()), members)?;
+            fs::write(cluster.path(), cluster.to_toml() + &launch.more_config)?;
             anyhow::Ok(cluster)
         };
 

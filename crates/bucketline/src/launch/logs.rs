@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use tracing::{Level, debug, warn};
 
 use crate::{common::output::printable, scenario::Node};
@@ -15,6 +15,14 @@ const MOST_ALIKE: usize = 3;
 pub(super) struct Line {
     level: String,
     message: String,
+    span: Option<Span>,
+}
+
+/// What a line is about. In an oracle's round, that may be one source's download.
+#[derive(Debug, Serialize, Deserialize)]
+struct Span {
+    name: String,
+    id: Option<usize>,
 }
 
 impl Line {
@@ -22,6 +30,7 @@ impl Line {
     pub(super) fn parse(text: &str) -> Self {
         serde_json::from_str(text).unwrap_or_else(|_| Self {
             level: String::new(),
+            span: None,
             message: text.trim().trim_start_matches("error: ").into(),
         })
     }
@@ -54,7 +63,11 @@ pub(super) struct Logs(HashMap<String, HashSet<String>>);
 impl Logs {
     /// Shows a warning if it is news and `matters`. All else is for debugging.
     pub(super) fn pass_on(&mut self, node: Node, line: &Line, matters: bool) {
-        let message = printable(&line.message);
+        let message = match &line.span {
+            Some(Span { name, id: Some(id) }) => format!("{name} {id}: {}", line.message),
+            _ => line.message.clone(),
+        };
+        let message = printable(&message);
         if matters && line.level == Level::WARN.as_str() && self.is_news(&message) {
             warn!("{node}: {message}");
         } else {

@@ -20,6 +20,7 @@ use std::{
 };
 
 use anyhow::{Context, anyhow, ensure};
+use bucketline_peer::cluster::Member;
 use bucketline_protocol::Settings;
 use bucketline_source::{Source, SourceOptions, Usage};
 use rustix::process::Signal;
@@ -61,6 +62,8 @@ pub(crate) struct Launch<'a> {
     pub(crate) tuning: &'a Tuning,
     /// Each source's own flags. There may be any number of sources.
     pub(crate) sources: Vec<Vec<OsString>>,
+    /// What an oracle's messages call the sources. It may be empty.
+    pub(crate) source_names: Vec<String>,
     /// Each peer's own flags.
     pub(crate) peers: Vec<Vec<OsString>>,
     /// Tables to add to the cluster file.
@@ -88,7 +91,8 @@ impl Launch<'_> {
         for child in processes.children.values_mut() {
             child.gone().await;
         }
-        trace
+        let peer_keys = processes.layout.cluster.peers().iter().map(Member::public_key).collect();
+        Ok(Trace { peer_keys, ..trace? })
     }
 
     fn flags(&self, node: Node) -> Vec<OsString> {
@@ -144,8 +148,7 @@ impl<'a> Processes<'a> {
             listeners.insert(node, listener);
         }
         let (mut relays, cuttable) = (Relays::default(), launch.script.targets(Action::Cut));
-        let layout =
-            Layout::new(launch.settings, &addresses, &launch.more_config, &cuttable, &mut relays)?;
+        let layout = Layout::new(launch, &addresses, &cuttable, &mut relays)?;
         let (children, outputs, logs) = (BTreeMap::new(), unbounded_channel(), Logs::default());
         Ok(Self { launch, layout, relays, listeners, children, outputs, logs })
     }

@@ -44,14 +44,20 @@ impl OracleArgs {
     /// The section names a copy beside the cluster file, so that one directory holds all that a
     /// member needs.
     pub(crate) fn load(&self) -> anyhow::Result<Option<(Oracle, String)>> {
-        let (Some(path), Some(bad_sources)) = (&self.keys, self.bad_sources) else {
-            return Ok(None);
-        };
-        let text = Text::read(path, self.keys_encoding).or_usage()?;
+        let Some(mut section) = self.section() else { return Ok(None) };
+        let text = Text::read(&section.keys, section.keys_encoding.take()).or_usage()?;
         KeyList::parse(&text).or_usage()?;
-        let mut section = Oracle::new(self.feed.trim(), KEY_LIST_NAME, bad_sources.into());
+        section.keys = KEY_LIST_NAME.into();
+        Ok(Some((section, text.content().into())))
+    }
+
+    /// The oracle that the flags ask for, if any, with the user's own key list.
+    pub(super) fn section(&self) -> Option<Oracle> {
+        let mut section =
+            Oracle::new(self.feed.trim(), self.keys.as_ref()?, self.bad_sources?.into());
+        section.keys_encoding = self.keys_encoding;
         section.precision = self.precision;
         section.deadline = self.deadline.unwrap_or(section.deadline);
-        Ok(Some((section, text.content().into())))
+        Some(section)
     }
 }

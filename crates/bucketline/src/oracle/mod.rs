@@ -2,6 +2,7 @@
 
 pub(crate) mod args;
 mod publish;
+pub(crate) mod run;
 mod values;
 
 /// Agree on one value per key from several sources, though some are bad
@@ -13,11 +14,13 @@ pub(crate) struct Args {
 
 #[derive(Debug, clap::Subcommand)]
 enum Command {
+    Run(Box<run::Args>),
     Publish(publish::Args),
 }
 
 pub(crate) fn main(args: Args) -> anyhow::Result<()> {
     match args.command {
+        Command::Run(args) => run::main(*args),
         Command::Publish(args) => publish::main(args),
     }
 }

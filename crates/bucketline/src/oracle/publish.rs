@@ -99,7 +99,7 @@ pub(super) fn main(args: Args) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn describe_missing(publication: &Publication) -> Option<String> {
+pub(super) fn describe_missing(publication: &Publication) -> Option<String> {
     let (keys, missing) = (publication.feed.keys(), publication.cells.missing().count());
     (missing > 0).then(|| {
         let (all, named) = (keys.count(), keys.describe(publication.cells.missing()));

@@ -4,7 +4,7 @@ use std::{
     fs::{self, File, Permissions},
     io::{self, Write},
     os::unix::fs::PermissionsExt,
-    path::{Path, PathBuf},
+    path::Path,
 };
 
 use anyhow::Context;
@@ -35,16 +35,33 @@ impl Format {
 }
 
 /// Refuses an `output` that would replace one of the command's own `inputs`.
-pub(super) fn check_apart<'a>(
+pub(super) fn check_apart(
     output: &Path,
-    inputs: impl IntoIterator<Item = &'a PathBuf>,
+    inputs: impl IntoIterator<Item: AsRef<Path>>,
 ) -> anyhow::Result<()> {
     let Ok(real) = output.canonicalize() else { return Ok(()) };
-    if inputs.into_iter().any(|input| input.canonicalize().is_ok_and(|input| input == real)) {
+    if inputs
+        .into_iter()
+        .any(|input| input.as_ref().canonicalize().is_ok_and(|input| input == real))
+    {
         let output = output.display();
         return Err(usage(format!("--output {output} is also an input; choose another file")));
     }
     Ok(())
+}
+
+/// Finds out before a run, and not after it, that nothing can be saved at `path`.
+pub(super) fn check_writable(path: &Path) -> anyhow::Result<()> {
+    let check = || {
+        anyhow::ensure!(!path.is_dir(), "it is a directory");
+        if path.metadata().map_or(true, |old| old.is_file()) {
+            let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+            let nearest = path.ancestors().skip(1).find(|dir| dir.exists());
+            tempfile::tempfile_in(nearest.unwrap_or(&path))?;
+        }
+        Ok(())
+    };
+    check().with_context(|| format!("cannot write the values to {}", path.display()))
 }
 
 /// Prints the values. A reader that has gone, as `head` does, is no error.

@@ -7,6 +7,7 @@ mod checks;
 mod compare;
 mod delivery;
 mod html;
+pub(crate) mod oracle;
 mod table;
 
 use std::{fmt, path::Path};

@@ -21,7 +21,11 @@ pub(super) fn render(run: &Outcome<'_>) -> String {
     let notes = run.convictions().map(|(_, proof)| proof).chain(by_reason(unjudged));
     let notes: Vec<_> = notes.chain([verdict(run)]).map(|note| printable(&note)).collect();
     parts.push(format!("{}\n{}", notes.join("\n"), counting(run)));
+    with_marking(run, parts)
+}
 
+/// Joins `parts`, between a scenario's description and its checks.
+pub(super) fn with_marking(run: &Outcome<'_>, mut parts: Vec<String>) -> String {
     if let Some(marking) = &run.marking {
         parts
             .insert(0, printable(&format!("{}: {}", marking.name, one_line(&marking.description))));

@@ -18,7 +18,10 @@ use self::{
     truth::Truth,
 };
 use crate::{
-    common::{exit::OrUsage, runtime},
+    common::{
+        exit::{OrUsage, usage},
+        runtime,
+    },
     launch::{Launch, flag},
     outcome::{Found, Outcome},
     scenario::{Ending, Input, Scenario, Script, Trace},
@@ -26,6 +29,13 @@ use crate::{
 
 pub(crate) fn main(args: Args) -> anyhow::Result<()> {
     let scenario = args.to_scenario()?;
+    if let Input::Tables(tables) = &scenario.input {
+        if args.html.is_some() || args.compare_with.is_some() {
+            return Err(usage("an oracle's scenario takes neither --html nor --compare-with"));
+        }
+        let values = args.out.as_ref().map(|dir| dir.join("values.csv"));
+        return crate::oracle::run::run(&scenario, tables, values.as_deref(), args.json);
+    }
     runtime::block_on(Some(1), run(&args, &scenario))
 }
 
@@ -83,6 +93,7 @@ async fn download(scenario: &Scenario, outputs: &[PathBuf]) -> anyhow::Result<Tr
             let seed = flag("seed", scenario.seed().to_string());
             (vec![flag("random", format!("{bits}bits")), seed], None)
         }
+        Input::Tables(_) => unreachable!("an oracle has its own run"),
         Input::Url(url) => (Vec::new(), Some(flag("source", url))),
     };
     source.extend(scenario.rate.map(|rate| flag("rate", rate.to_string())));
@@ -94,6 +105,7 @@ async fn download(scenario: &Scenario, outputs: &[PathBuf]) -> anyhow::Result<Tr
         tuning: &scenario.tuning,
         sources: vec![source; scenario.input.sources()],
         peers: outputs.iter().map(peer).collect(),
+        source_names: Vec::new(),
         more_config: String::new(),
     };
     launch.run().await

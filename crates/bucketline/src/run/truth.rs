@@ -29,7 +29,7 @@ impl Truth {
                 let stream = Stream { array: RandomArray::new(*bits, scenario.seed()), offset: 0 };
                 Some(Self { bits: *bits, bytes: Box::new(stream.take(bits.div_ceil(8))) })
             }
-            Input::Url(_) => None,
+            Input::Url(_) | Input::Tables(_) => None,
         };
         Ok(instead.map(Self::file).transpose()?.or(input))
     }

@@ -191,6 +191,9 @@ impl<B: Backend> Engine<'_, B> {
         }
         match self.backend.counts(source).await {
             Ok(counts) => {
+                let served = &mut self.history(node).served_bits;
+                served.resize(counts.len(), 0);
+                served.iter_mut().zip(&counts).for_each(|(total, drawn)| *total += drawn.bits);
                 for (total, drawn) in self.trace.drawn.iter_mut().zip(counts) {
                     total.bits += drawn.bits;
                     total.requests += drawn.requests;

@@ -7,6 +7,7 @@ mod engine;
 mod expect;
 mod read;
 mod script;
+mod tables;
 #[cfg(test)]
 mod tests;
 mod trace;
@@ -21,7 +22,8 @@ use bucketline_source::server::SourceFault;
 pub(crate) use self::{
     engine::{Backend, Exit, Notice, play},
     expect::{Expect, Verdict},
-    script::{Action, Condition, Node, Script, Step, Trigger},
+    script::{Action, Condition, Node, Script, Step, Trigger, parse_ids},
+    tables::{Provider, Tables},
     trace::{Ending, History, Mark, Trace},
     tuning::Tuning,
 };
@@ -45,12 +47,18 @@ pub(crate) enum Input {
     File(PathBuf),
     /// Peers read it themselves, with no source server.
     Url(String),
+    /// An oracle's: each table has a source of its own.
+    Tables(Tables),
 }
 
 impl Input {
     /// How many source servers it takes.
     pub(crate) fn sources(&self) -> usize {
-        usize::from(!matches!(self, Self::Url(_)))
+        match self {
+            Self::Url(_) => 0,
+            Self::Tables(tables) => tables.providers.len(),
+            Self::Random(_) | Self::File(_) => 1,
+        }
     }
 }
 

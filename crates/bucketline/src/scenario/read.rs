@@ -6,8 +6,8 @@ use bucketline_peer::cluster::{ConfigError, Entry, Table, parse_count, take_sett
 use bucketline_protocol::PeerId;
 
 use super::{
-    Action, Expect, Input, Lesson, Node, Scenario, Script, Step, Trigger, Tuning, check_size,
-    script::parse_peers,
+    Action, Expect, Input, Lesson, Node, Scenario, Script, Step, Tables, Trigger, Tuning,
+    check_size, script::parse_peers,
 };
 use crate::common::{
     output::list,
@@ -21,7 +21,16 @@ pub(super) fn scenario(path: &Path, mut file: Table) -> Result<Scenario, ConfigE
     file.require_version(Scenario::VERSION)?;
     let peers = file.require("peers")?.parse_with(|text| check_size(parse_count(text)?))?;
     let settings = take_settings(&mut file, peers)?;
-    let input = take_input(&mut file)?;
+    let input = match Tables::take(&mut file, settings)? {
+        Some(tables) => {
+            let stray = ["input", "size", "source-fault"].into_iter().find_map(|key| file.get(key));
+            if let Some(entry) = stray {
+                return Err(entry.error("an oracle has a `table` and a `fault` in each [[source]]"));
+            }
+            Input::Tables(tables)
+        }
+        None => take_input(&mut file)?,
+    };
     let sources = input.sources();
     let mut for_source = |key| match file.take(key) {
         Some(entry) if sources == 0 => Err(entry.error("a URL has no source server to set")),

@@ -39,10 +39,17 @@ impl fmt::Display for Node {
 
 /// The peers that `text` names among `peers`: `3`, `5-7` or `1,4`.
 pub(crate) fn parse_peers(text: &str, peers: usize) -> Result<Vec<PeerId>, String> {
+    Ok(parse_ids(text, Role::Peer, peers)?.into_iter().filter_map(PeerId::from_number).collect())
+}
+
+/// The same for the ids of `count` members with any role.
+pub(crate) fn parse_ids(text: &str, role: Role, count: usize) -> Result<Vec<usize>, String> {
     let id = |text: &str| match parse_count(text) {
-        Ok(id) if (1..=peers).contains(&id) => Ok(id),
-        Ok(id) => Err(format!("there is no peer {id}: the ids are 1 to {peers}")),
-        Err(_) => Err(format!("{:?} is not a peer's id; write it like 3, 5-7 or 1,4", text.trim())),
+        Ok(id) if (1..=count).contains(&id) => Ok(id),
+        Ok(id) => Err(format!("there is no {role} {id}: the ids are 1 to {count}")),
+        Err(_) => {
+            Err(format!("{:?} is not a {role}'s id; write it like 3, 5-7 or 1,4", text.trim()))
+        }
     };
     let mut ids = Vec::new();
     for part in text.split(',') {
@@ -51,7 +58,7 @@ pub(crate) fn parse_peers(text: &str, peers: usize) -> Result<Vec<PeerId>, Strin
         if range.is_empty() {
             return Err(format!("the range {} runs backwards", part.trim()));
         }
-        ids.extend(range.filter_map(PeerId::from_number));
+        ids.extend(range);
     }
     Ok(ids)
 }

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use bucketline_net::PublicKey;
 use bucketline_peer::Report;
 use bucketline_protocol::{Conviction, PeerId};
 use bucketline_source::Usage;
@@ -40,6 +41,8 @@ pub(crate) struct History {
     pub(crate) report: Option<Report>,
     pub(crate) known_bits: u64,
     pub(crate) waiting_for: Vec<PeerId>,
+    /// Of a source: what it has served to each peer.
+    pub(crate) served_bits: Vec<u64>,
 }
 
 impl History {
@@ -73,6 +76,8 @@ pub(crate) struct Trace {
     pub(crate) drawn: Vec<Usage>,
     /// Whether `drawn` misses nothing. A source that is killed takes its last counts with it.
     pub(crate) fully_counted: bool,
+    /// The peers' identities, in order.
+    pub(crate) peer_keys: Vec<PublicKey>,
 }
 
 impl Trace {

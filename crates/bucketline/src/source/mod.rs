@@ -11,6 +11,7 @@ use bucketline_peer::cluster::{Cluster, Member, Role};
 use bucketline_source::server::{Server, ServerOptions};
 use tracing::{info, warn};
 
+pub(crate) use self::table::explain_table_error;
 use self::{args::Args, metrics::Score};
 use crate::common::{layers, output, runtime, units};
 

@@ -47,7 +47,7 @@ impl TableArgs {
         let feed = cluster.load_feed()?;
         let Self { decimal_mark, key_column, value_column, encoding } = self.clone();
         let options = TableOptions { encoding, decimal_mark, key_column, value_column };
-        let table = Table::read(path, &feed, &options).map_err(explain)?;
+        let table = Table::read(path, &feed, &options).map_err(explain_table_error)?;
         for warning in table.warnings(&feed) {
             warn!("{warning}");
         }
@@ -73,7 +73,7 @@ fn with_lies(truth: &Cells, faults: &[SourceFault], peers: usize) -> Content {
 }
 
 /// Adds the flag that would settle a doubt.
-fn explain(error: TableError) -> anyhow::Error {
+pub(crate) fn explain_table_error(error: TableError) -> anyhow::Error {
     let flag = match &error {
         TableError::Text(TextError::UnknownCodePage { .. }) => "encoding".into(),
         TableError::Row { problem: RowProblem::AmbiguousMark(_), .. } => "decimal-mark".into(),

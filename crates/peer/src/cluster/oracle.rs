@@ -53,6 +53,29 @@ impl Oracle {
         }
     }
 
+    /// Reads an `[oracle]` section.
+    pub fn read(entry: &Entry) -> Result<Self, ConfigError> {
+        let mut table = entry.table()?;
+        let mut oracle = Self::new(
+            table.require("feed")?.parse_with(check_name)?,
+            table.require("keys")?.parse::<PathBuf>()?,
+            table.require("bad-sources")?.parse_with(parse_count)?,
+        );
+        oracle.keys_encoding = table.value("keys-encoding")?;
+        oracle.precision = table.value("precision")?.unwrap_or(oracle.precision);
+        let deadline =
+            table.value_with("deadline", |text| check_deadline(parse_duration(text)?))?;
+        oracle.deadline = deadline.unwrap_or(oracle.deadline);
+        table.finish().map(|()| oracle)
+    }
+
+    /// The section, as it stands in a cluster file.
+    pub fn to_toml(&self) -> String {
+        let mut text = String::new();
+        self.write(&mut text).expect("a string takes any text");
+        text
+    }
+
     pub(super) fn write(&self, out: &mut String) -> fmt::Result {
         let deadline = humantime::format_duration(self.deadline).to_string();
         writeln!(out, "\n# Every member needs the same feed, key list and precision.")?;
@@ -129,18 +152,7 @@ impl Cluster {
 
 /// Adds the section in `entry` to a cluster that is otherwise read.
 pub(super) fn read(cluster: Cluster, entry: &Entry) -> Result<Cluster, ConfigError> {
-    let mut table = entry.table()?;
-    let mut oracle = Oracle::new(
-        table.require("feed")?.parse_with(check_name)?,
-        table.require("keys")?.parse::<PathBuf>()?,
-        table.require("bad-sources")?.parse_with(parse_count)?,
-    );
-    oracle.keys_encoding = table.value("keys-encoding")?;
-    oracle.precision = table.value("precision")?.unwrap_or(oracle.precision);
-    let deadline = table.value_with("deadline", |text| check_deadline(parse_duration(text)?))?;
-    oracle.deadline = deadline.unwrap_or(oracle.deadline);
-    table.finish()?;
-    cluster.with_oracle(oracle).map_err(|error| entry.place().error(error))
+    cluster.with_oracle(Oracle::read(entry)?).map_err(|error| entry.place().error(error))
 }
 
 /// Accepts a name that reads back from a file unchanged, and prints on one line.

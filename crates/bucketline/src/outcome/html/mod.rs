@@ -45,6 +45,7 @@ fn head(out: &mut String, run: &Outcome<'_>) -> fmt::Result {
     let input = match &run.scenario.input {
         Input::Random(_) => "random data".into(),
         Input::File(path) => path.display().to_string(),
+        Input::Tables(_) => "an oracle's tables".into(),
         Input::Url(url) => public_part(url),
     };
     writeln!(

@@ -1,0 +1,183 @@
+//! Judges an oracle's round. It is right if every awaited peer signed medians in the honest range,
+//! values could be published, and they all lie in that range too.
+//!
+//! The peers are judged as those of a download are, with "in range" for "exact".
+
+mod table;
+
+use anyhow::bail;
+use bucketline_oracle::{Fate as SourceFate, Feed, PublishError};
+use bucketline_peer::SourceReport;
+use bucketline_protocol::PeerId;
+use serde::Serialize;
+
+use super::{Found, Marking, Outcome, Row};
+use crate::{
+    common::output,
+    scenario::{Node, Provider, Scenario, Tables, Trace, Verdict},
+};
+
+/// What a peer left as its report.
+#[derive(Debug)]
+pub(crate) enum Signed {
+    Nothing,
+    InRange,
+    /// For this reason.
+    Wrong(String),
+}
+
+/// What came of all the reports together.
+#[derive(Debug, Default, Serialize)]
+pub(crate) struct Published {
+    /// How many keys have a value.
+    pub(crate) values: usize,
+    pub(crate) outside_range: usize,
+    /// Names some of those outside.
+    #[serde(skip)]
+    pub(crate) objection: Option<String>,
+    pub(crate) signers: Vec<PeerId>,
+    pub(crate) set_aside: Vec<String>,
+}
+
+/// One source's result. Peers may differ on its fate, so each fate lists its honest peers.
+#[derive(Debug, Default, Serialize)]
+struct SourceRow {
+    id: usize,
+    name: String,
+    faults: Vec<String>,
+    /// Whether it bounds the honest range.
+    honest: bool,
+    delivered: Vec<PeerId>,
+    failed: Vec<PeerId>,
+    timed_out: Vec<PeerId>,
+    not_waited_for: Vec<PeerId>,
+    /// Why it failed, as the first peer to say so has it.
+    error: Option<String>,
+    /// The most that it served to an honest peer, by its own count.
+    max_query_bits: u64,
+}
+
+impl SourceRow {
+    fn new(id: usize, provider: &Provider, tables: &Tables, run: &Outcome<'_>) -> Self {
+        let mut row = Self {
+            id,
+            name: provider.name(),
+            faults: provider.faults.iter().map(ToString::to_string).collect(),
+            honest: tables.is_honest(provider),
+            ..Self::default()
+        };
+        let served = &run.trace.nodes[&Node::Source(id)].served_bits;
+        for peer in run.judged().map(|row| row.id) {
+            let bits = served.get(peer.index()).copied().unwrap_or(0);
+            row.max_query_bits = row.max_query_bits.max(bits);
+            let Some(part) = parts(run.trace, peer).get(id - 1) else { continue };
+            match &part.fate.fate {
+                SourceFate::Delivered { .. } => row.delivered.push(peer),
+                SourceFate::Failed { reason } => {
+                    row.error.get_or_insert_with(|| reason.clone());
+                    row.failed.push(peer);
+                }
+                SourceFate::TimedOut => row.timed_out.push(peer),
+                _ => row.not_waited_for.push(peer),
+            }
+        }
+        row
+    }
+}
+
+/// What `peer` last said of each source.
+fn parts(trace: &Trace, peer: PeerId) -> &[SourceReport] {
+    trace.peer(peer).report.as_ref().map_or(&[], |report| &report.sources)
+}
+
+/// A judged round. As JSON it is what `oracle run --json` prints, so fields are only ever added.
+#[derive(Debug, Serialize)]
+pub(crate) struct OracleOutcome<'a> {
+    #[serde(flatten)]
+    run: Outcome<'a>,
+    keys: usize,
+    bad_sources: usize,
+    /// What a peer pays to read, alone, every source that served anything.
+    naive_query_bits: u64,
+    #[serde(flatten)]
+    published: Published,
+    sources: Vec<SourceRow>,
+}
+
+impl<'a> OracleOutcome<'a> {
+    /// Judges a round in which each peer `signed` so.
+    pub(crate) fn judge(
+        scenario: &'a Scenario,
+        tables: &Tables,
+        trace: &'a Trace,
+        feed: &Feed,
+        signed: &[Signed],
+        published: Result<Published, &PublishError>,
+    ) -> Self {
+        let found = signed.iter().map(|signed| match signed {
+            Signed::Nothing => Found::Nothing,
+            Signed::InRange => Found::Exact,
+            Signed::Wrong(_) => Found::Wrong { byte: 0 },
+        });
+        let mut run = Outcome::judge(scenario, trace, 0, &Vec::from_iter(found));
+        for (row, signed) in run.nodes.iter_mut().zip(signed) {
+            if let Signed::Wrong(why) = signed {
+                row.error = Some(why.clone());
+            }
+            note_convictions(row, tables, trace);
+        }
+        let source = |(id, provider)| SourceRow::new(id, provider, tables, &run);
+        let sources: Vec<_> = (1..).zip(&tables.providers).map(source).collect();
+        let answered = |row: &&SourceRow| row.max_query_bits > 0 || !row.delivered.is_empty();
+        let (answered, array_bits) = (sources.iter().filter(answered), feed.array_bytes() * 8);
+        let answered = answered.count() as u64;
+        run.bits = answered * array_bits;
+        run.floor_bits = answered * scenario.settings.floor_bits(array_bits);
+
+        run.problems = run.find_problems();
+        let published = published.unwrap_or_else(|error| {
+            // Too few reports only follow from what is wrong with the peers.
+            if run.problems.is_empty() {
+                run.problems.push(format!("nothing can be published: {error}"));
+            }
+            Published::default()
+        });
+        if let Some(objection) = &published.objection {
+            run.problems.insert(0, format!("as published, {objection}"));
+            run.outcome = Verdict::Wrong;
+        }
+        run.ok = run.problems.is_empty();
+        if !run.ok && run.outcome == Verdict::Exact {
+            run.outcome = Verdict::Failed;
+        }
+        run.marking = scenario.lesson.as_ref().map(|lesson| Marking::new(lesson, &run));
+        let (keys, bad_sources) = (feed.keys().count(), tables.oracle.max_bad_sources);
+        Self { naive_query_bits: run.bits, run, keys, bad_sources, published, sources }
+    }
+
+    /// Whether the values are fit to be written.
+    pub(crate) fn is_ok(&self) -> bool {
+        self.run.ok
+    }
+
+    /// Prints the result, and is an error unless all went as it should.
+    pub(crate) fn deliver(&self, json: bool) -> anyhow::Result<()> {
+        if json { output::print_json(self) } else { output::print(table::render(self)) }?;
+        match &self.run.marking {
+            Some(marking) => marking.result(),
+            None if self.run.ok => Ok(()),
+            None => bail!("{}", output::printable(&self.run.problems.join("; "))),
+        }
+    }
+}
+
+/// Takes the convictions that prove a lie: those over a source that told all peers the same.
+fn note_convictions(row: &mut Row, tables: &Tables, trace: &Trace) {
+    use bucketline_source::server::SourceFault::Equivocate;
+    let parts = parts(trace, row.id).iter().zip(&tables.providers);
+    let sound = parts.filter(|(_, provider)| !provider.faults.contains(&Equivocate));
+    row.convictions = sound.flat_map(|(part, _)| part.convictions.clone()).collect();
+    row.convictions.sort_by_key(|conviction| conviction.peer);
+    row.convictions.dedup_by_key(|conviction| conviction.peer);
+    row.convicted = row.convictions.iter().map(|conviction| conviction.peer).collect();
+}
