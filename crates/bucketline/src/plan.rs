@@ -166,7 +166,7 @@ impl Row {
         Some(match sampling.segments {
             1 => format!("{protocol} has 1 segment here, so it reads everything."),
             segments => format!(
-                "{protocol} has {segments} segments, thresholds {}, and a chance of error below {:.1e}.",
+                "{protocol} has {segments} segments, thresholds {}, and at most a {:.1e} chance of error.",
                 output::list(&sampling.thresholds),
                 sampling.risk
             ),

@@ -7,6 +7,9 @@ use crate::ProtocolKind;
 
 /// The longest that a peer whose packets vanish can delay the start.
 const LONGEST: Duration = Duration::from_secs(1);
+/// Surveying and catching up look at every peer on each event. A larger randomized cluster, whose
+/// protocol does not, is better off reading its one short segment.
+const MOST_RANDOMIZED_PEERS: usize = 128;
 
 pub(super) enum Verdict {
     /// Enough peers claim to be complete to vouch for everything.
@@ -24,7 +27,9 @@ impl Survey {
 
     pub(super) fn start(cx: &mut Context) -> Self {
         let wait = cx.params().patience.after(Duration::ZERO).min(LONGEST);
-        let useful = cx.settings().protocol() != ProtocolKind::Naive && !cx.is_complete();
+        let (protocol, peers) = (cx.settings().protocol(), cx.settings().peers());
+        let too_large = protocol.is_randomized() && peers > MOST_RANDOMIZED_PEERS;
+        let useful = protocol != ProtocolKind::Naive && !too_large && !cx.is_complete();
         Self { deadline: (useful && !wait.is_zero()).then(|| cx.set_timer(wait)) }
     }
 

@@ -24,7 +24,11 @@ impl Forgery {
                 let (word, skip) = (range.first_byte() / 8, range.first_byte() as usize % 8);
                 let (head, rest) = body.split_at_mut(body.len().min(8 - skip));
                 xor(head, &noise(word)[skip..]);
-                rest.chunks_mut(8).zip(word + 1..).for_each(|(part, word)| xor(part, &noise(word)));
+                let (words, tail) = rest.as_chunks_mut::<8>();
+                xor(tail, &noise(word + 1 + words.len() as u64));
+                for (part, word) in words.iter_mut().zip(word + 1..) {
+                    *part = (u64::from_le_bytes(*part) ^ scramble(seed ^ word)).to_le_bytes();
+                }
                 range.mask(body);
             }
         }

@@ -40,7 +40,9 @@ impl Pieces {
             ProtocolKind::MultiCrash => {
                 (params.units() / peers).clamp(1, MULTI_CRASH_CHUNKS_PER_PEER)
             }
-            _ => (params.units() / peers).clamp(1, CHUNKS_PER_PEER),
+            ProtocolKind::Witness => (params.units() / peers).clamp(1, CHUNKS_PER_PEER),
+            // These never share out a block, and longer pieces take fewer digests.
+            _ => 1,
         };
         let chunk_units = params.units().div_ceil(peers * chunks_per_peer);
         let per_chunk = chunk_units.div_ceil(params.frame_bits() / params.unit_bits).max(1);

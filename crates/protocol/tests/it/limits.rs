@@ -104,7 +104,7 @@ fn a_peer_past_a_limit_is_dropped() {
         phase,
         peers: numbers.iter().map(|&number| peer(number)).collect(),
     };
-    let ask = || Message::Ask { form: Form::Body, pieces: vec![900..901; 1] };
+    let ask = || Message::Ask { form: Form::Body, pieces: vec![5..6; 1] };
     for (kind, messages, why) in [
         (SingleCrash, vec![missing(1, &[3])], "a question about phase 1"),
         (MultiCrash, vec![missing(0, &[6])], "a question about peer 6"),

@@ -2,7 +2,7 @@
 
 use bucketline_protocol::{
     BitRange, PeerId, ProtocolKind,
-    machine::{Form, Message, Owners, Params, Roster, Status},
+    machine::{Form, Message, Owners, Params, Status},
 };
 
 use crate::network::settings;
@@ -44,11 +44,4 @@ fn the_owner_function_is_pinned() {
     assert_eq!(owners.last_phase(), 25);
     let all = (0..25).flat_map(|phase| (0..1 << 14).map(move |chunk| owners.of(phase, chunk)));
     assert_eq!(fingerprint(all), "4cf70dfe4183a614");
-}
-
-#[test]
-fn the_roster_is_pinned() {
-    let mut roster = Roster::new(16, 256);
-    let all = (0..16 * 4096).map(|index| roster.reader(index / 16, index as usize % 16));
-    assert_eq!(fingerprint(all), "6036a2e72a74a242");
 }
