@@ -180,7 +180,9 @@ impl Table {
             Ok(table) => lines.table(table.get_ref(), whole),
             Err(error) => {
                 let place = error.span().map_or(whole, |span| lines.place(span.start));
-                Err(place.error(format_args!("this is not TOML: {}", error.message())))
+                let line = text.lines().nth(place.line() - 1).unwrap_or_default();
+                let hint = lookalike(line).unwrap_or_default();
+                Err(place.error(format_args!("this is not TOML: {}{hint}", error.message())))
             }
         }
     }
@@ -306,6 +308,17 @@ impl Lines {
     }
 }
 
+/// Names what a word processor or a web page puts for a space or a quote, which no eye can find.
+fn lookalike(line: &str) -> Option<&'static str> {
+    line.chars().find_map(|c| match c {
+        '“' | '”' | '‘' | '’' => Some("; the line has a curly quote, so retype it"),
+        _ if !c.is_ascii() && (c.is_whitespace() || c == '\u{200b}') => {
+            Some("; the line has a no-break or other special space, so retype it")
+        }
+        _ => None,
+    })
+}
+
 /// Whether `typed` is close enough to `meant` to be a slip of the fingers.
 fn is_slip(typed: &str, meant: &str) -> bool {
     strsim::damerau_levenshtein(typed, meant) <= meant.len().div_ceil(5)
@@ -335,6 +348,8 @@ mod tests {
         let twice = table("a-b = 1\n\na_b = 2").unwrap_err().to_string();
         assert_eq!(twice, "etc/a.toml, line 3: `a-b`: already set on line 1");
         assert!(table("a = 1\nb = \n").unwrap_err().to_string().starts_with("etc/a.toml, line 2:"));
+        assert!(table("a =\u{a0}1").unwrap_err().to_string().contains("no-break"));
+        assert!(table("a = “b”").unwrap_err().to_string().contains("curly quote"));
 
         let mut slip = table("\nfualts = 1").unwrap();
         assert!(slip.take("faults").is_none());
