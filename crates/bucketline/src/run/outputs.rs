@@ -34,9 +34,9 @@ impl Outputs {
         let stage = out
             .map_or(Ok(()), fs::create_dir_all)
             .and_then(|()| tempfile::Builder::new().prefix(prefix).tempdir_in(&parent));
-        let stage = stage.map_err(|error| {
-            anyhow::anyhow!("cannot write outputs to {}: {}", parent.display(), error.kind())
-        })?;
+        let setting = if out.is_some() { "--out" } else { "TMPDIR" };
+        let failed = || format!("{setting}: cannot write outputs to {}", parent.display());
+        let stage = stage.with_context(failed)?;
         Ok(Self { stage, out: out.map(Into::into), peers })
     }
 

@@ -86,7 +86,7 @@ fn tiles(out: &mut String, run: &Outcome<'_>) -> fmt::Result {
     out.push_str("<div class=tiles>");
     for (name, figure, detail) in [
         (
-            "Q: the most an honest peer drew",
+            "Q: the costliest honest peer",
             share(run.max_query_bits),
             units::bits(run.max_query_bits),
         ),
