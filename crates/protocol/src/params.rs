@@ -9,7 +9,7 @@ use crate::{BitRange, PeerId, Settings};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Patience {
-    /// Two seconds, plus half of what the phase has taken.
+    /// Two seconds, plus half of what the phase has taken, and eight at most.
     #[default]
     Auto,
     /// Just this long. Zero gives the pure asynchronous protocol.
@@ -19,11 +19,14 @@ pub enum Patience {
 impl Patience {
     /// Covers the spread of start times in a launched cluster, and a lost packet or two.
     const BASE: Duration = Duration::from_secs(2);
+    /// Under the default time that finished peers linger, and that stalled ones wait before giving
+    /// up: neither may lose faith in a peer that is only being patient.
+    const LONGEST: Duration = Duration::from_secs(8);
 
     /// The wait, in a phase that has lasted `elapsed`.
     pub(crate) fn after(self, elapsed: Duration) -> Duration {
         match self {
-            Self::Auto => Self::BASE + elapsed / 2,
+            Self::Auto => Self::LONGEST.min(Self::BASE + elapsed / 2),
             Self::Fixed(wait) => wait,
         }
     }

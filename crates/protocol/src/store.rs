@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-use crate::BitRange;
+use crate::{BitRange, message::Digest};
 
 /// A claim ticket for an unconfirmed body.
 #[derive(Debug, PartialEq, Eq)]
@@ -26,8 +26,8 @@ pub trait Store {
     /// The body of a settled range.
     fn read(&mut self, range: BitRange) -> Bytes;
 
-    /// Keeps a body that may be wrong. No later write changes it.
-    fn hold(&mut self, range: BitRange, body: Bytes) -> Held;
+    /// Keeps a body that may be wrong, whose hash is `digest`. No later write changes it.
+    fn hold(&mut self, range: BitRange, body: Bytes, digest: &Digest) -> Held;
 
     /// A held body.
     fn read_held(&mut self, held: &Held) -> Bytes;
@@ -78,7 +78,7 @@ impl Store for MemoryStore {
         body.into()
     }
 
-    fn hold(&mut self, range: BitRange, body: Bytes) -> Held {
+    fn hold(&mut self, range: BitRange, body: Bytes, _: &Digest) -> Held {
         self.next_id += 1;
         self.held.insert(self.next_id, body);
         Held { id: self.next_id, range }

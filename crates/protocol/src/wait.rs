@@ -13,18 +13,25 @@ use crate::{
 pub(crate) struct Wait {
     /// When the work that is being waited for began. The longer it took, the longer the wait.
     began: Duration,
+    /// Set by the round's first wait, or else each wait would lengthen the next.
+    length: Option<Duration>,
     timer: Option<TimerId>,
     outlasted: Vec<bool>,
 }
 
 impl Wait {
     pub(crate) fn new(cx: &Context) -> Self {
-        Self { began: cx.now(), timer: None, outlasted: vec![false; cx.settings().peers()] }
+        Self {
+            began: cx.now(),
+            length: None,
+            timer: None,
+            outlasted: vec![false; cx.settings().peers()],
+        }
     }
 
     /// Begins a new round of work.
     pub(crate) fn restart(&mut self, cx: &Context) {
-        (self.began, self.timer) = (cx.now(), None);
+        (self.began, self.length, self.timer) = (cx.now(), None, None);
     }
 
     /// Whether `peer` gets no more patience.
@@ -41,8 +48,8 @@ impl Wait {
         }
         // While this peer is still reading, it has no reason to think the others slow.
         if self.timer.is_none() && !cx.is_reading() {
-            let wait = cx.params().patience.after(cx.now() - self.began);
-            self.timer = Some(cx.set_timer(wait));
+            let length = cx.params().patience.after(cx.now() - self.began);
+            self.timer = Some(cx.set_timer(*self.length.get_or_insert(length)));
         }
         true
     }

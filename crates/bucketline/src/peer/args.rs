@@ -109,7 +109,7 @@ pub(super) struct SourceArgs {
 #[command(next_help_heading = "Peers")]
 pub(super) struct ConductArgs {
     /// How long to wait for late peers before taking over their share; 0 never waits
-    /// [default: 2s, plus half of what the phase has taken]
+    /// [default: 2s, plus half of what the phase has taken, up to 8s]
     #[arg(long, value_name = "D", value_parser = units::parse_duration)]
     patience: Option<Duration>,
     /// How long a download may stall before this peer reads the rest itself

@@ -5,6 +5,10 @@ use std::time::Duration;
 /// Sending this much earns a new stay. Less does not, so a trickle of requests holds nobody.
 const RENEWAL_BYTES: u64 = 256 << 10;
 
+/// A faulty peer could go on taking data for days, so renewals end after this many stays and as
+/// long again as the download took.
+const MOST_STAYS: u32 = 60;
+
 /// Time for a machine to reboot, or for its pod to be scheduled again.
 const LONGEST_ABSENCE: Duration = Duration::from_secs(300);
 
@@ -29,7 +33,8 @@ impl Linger {
     }
 
     pub(super) fn is_over(&mut self, now: Duration, sent_bytes: u64) -> bool {
-        if sent_bytes - self.sent_bytes >= RENEWAL_BYTES {
+        let longest = self.stay.saturating_mul(MOST_STAYS).saturating_add(self.began);
+        if sent_bytes - self.sent_bytes >= RENEWAL_BYTES && now - self.began < longest {
             (self.since, self.sent_bytes) = (now, sent_bytes);
         }
         now - self.since >= self.stay
@@ -39,6 +44,14 @@ impl Linger {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn no_peer_can_renew_the_stay_for_ever() {
+        let at = Duration::from_secs;
+        let mut linger = Linger::new(at(10), at(100), 0);
+        let end = (100..9999).find(|&second| linger.is_over(at(second), second * RENEWAL_BYTES));
+        assert_eq!(end, Some(100 + (600 + 100 - 1) + 10));
+    }
 
     #[test]
     fn only_real_service_renews_the_stay() {

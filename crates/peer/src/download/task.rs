@@ -1,14 +1,18 @@
 //! A download from start to end: claim the output, open the source, resume, drive, tidy up.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use bucketline_protocol::{
-    Fault, Segmenting, Settings,
+    Fault, Segmenting, Settings, cost,
     machine::{Actor, Params, Runs},
 };
 use bucketline_source::{ObjectInfo, Source};
 use ring::rand::{SystemRandom, generate};
 use tokio_util::sync::CancellationToken;
+use tracing::warn;
 
 use super::{DownloadOptions, Reporter, driver::Driver, options::Target, stopped};
 use crate::{
@@ -82,6 +86,7 @@ async fn open(
         steering.ready.cancel();
         steering.go.cancelled().await;
     }
+    cost::warnings(&settings, info.bits).iter().for_each(|warning| warn!("{warning}"));
     let params = Params {
         unit_bits: info.unit_bits,
         patience: options.patience,
@@ -115,10 +120,12 @@ fn terms(settings: &Settings, info: &ObjectInfo) -> [(&'static str, String); 8] 
 
 /// What resume state must match. Data that was taken on more trust than is now allowed does not.
 fn identity(settings: &Settings, source: &Source, object: &str, info: &ObjectInfo) -> Identity {
-    // A web server's validators tell versions apart only within one URL.
-    let place = if info.unit_bits == 1 { String::new() } else { source.to_string() };
-    let (bits, liars) = (info.bits.to_string(), settings.max_liars().to_string());
-    Identity::new(&[&place, object, &info.version, &bits, settings.protocol().name(), &liars])
+    let content = source.content_id(info).unwrap_or_else(|| {
+        // Nothing would show that the object had been replaced, so no earlier state may match.
+        format!("{:?} {}", SystemTime::now(), std::process::id())
+    });
+    let parts = [&content, object, &info.bits.to_string(), settings.protocol().name()];
+    Identity::new(&parts, settings.max_liars())
 }
 
 fn seed(peer: &Peer, options: &DownloadOptions) -> Result<u64, Error> {

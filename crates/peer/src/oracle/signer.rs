@@ -54,7 +54,7 @@ impl Signer {
     fn save(&self, report: &[u8]) -> Result<Arc<DataFile>, Error> {
         let whole = BitRange::new(0, report.len() as u64 * 8);
         self.site.forget()?;
-        let (mut store, _) = self.site.open(Identity::new(&["a signed report"]), whole.end)?;
+        let (mut store, _) = self.site.open(Identity::new(&["a signed report"], 0), whole.end)?;
         store.write(whole, report);
         self.site.publish(store.data())?;
         Ok(store.data().clone())

@@ -11,7 +11,10 @@ use std::{
     sync::Arc,
 };
 
-use bucketline_protocol::{BitRange, Settings, machine::Runs};
+use bucketline_protocol::{
+    BitRange, Settings,
+    machine::{Digest, Runs},
+};
 use twox_hash::XxHash3_128;
 
 use super::DataFile;
@@ -27,24 +30,24 @@ const BATCH_BYTES: u64 = 1 << 20;
 
 /// What a download fetches and how far it trusts others: state is kept only if all of it matches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Identity([u8; 32]);
+pub(crate) struct Identity {
+    hash: [u8; 32],
+    has_liars: bool,
+}
 
 impl Identity {
-    pub(crate) fn new(parts: &[&str]) -> Self {
+    pub(crate) fn new(parts: &[&str], max_liars: usize) -> Self {
         let mut hasher = blake3::Hasher::new();
+        hasher.update(&(max_liars as u64).to_le_bytes());
         for part in parts {
             hasher.update(&(part.len() as u64).to_le_bytes()).update(part.as_bytes());
         }
-        Self(hasher.finalize().into())
+        Self { hash: hasher.finalize().into(), has_liars: max_liars > 0 }
     }
 
     fn header(self) -> Vec<u8> {
-        [&MAGIC[..], &VERSION.to_le_bytes(), &self.0].concat()
+        [&MAGIC[..], &VERSION.to_le_bytes(), &self.hash].concat()
     }
-}
-
-pub(super) fn checksum(range: BitRange, body: &[u8]) -> u128 {
-    XxHash3_128::oneshot(body) ^ (u128::from(range.start) << 64 | u128::from(range.end))
 }
 
 /// What an earlier attempt left.
@@ -56,24 +59,39 @@ pub(super) struct Replay {
 
 pub(super) struct Journal {
     file: Arc<File>,
+    identity: Identity,
     length: u64,
     unwritten: Vec<u8>,
     unrecorded_bytes: u64,
 }
 
 impl Journal {
-    pub(super) fn new(file: Arc<File>) -> io::Result<Self> {
+    pub(super) fn new(file: Arc<File>, identity: Identity) -> io::Result<Self> {
         let length = file.metadata()?.len();
-        Ok(Self { file, length, unwritten: Vec::new(), unrecorded_bytes: 0 })
+        Ok(Self { file, identity, length, unwritten: Vec::new(), unrecorded_bytes: 0 })
     }
 
     pub(super) fn is_empty(&self) -> bool {
         self.length == 0
     }
 
-    /// Why this journal is of no use to the download `identity`, if it is not.
-    pub(super) fn objection(&self, identity: Identity) -> Option<&'static str> {
-        let (mut header, wanted) = ([0; HEADER_BYTES], identity.header());
+    /// What a record says of `body`, whose BLAKE3 `digest` may be at hand.
+    ///
+    /// A liar's unconfirmed body may sit where a record points, and the liar could make it collide
+    /// with the true one under a fast checksum. So that is used only if nobody may lie.
+    pub(super) fn checksum(&self, range: BitRange, body: &[u8], digest: Option<&Digest>) -> u128 {
+        let sum = if self.identity.has_liars {
+            let digest = digest.copied().unwrap_or_else(|| blake3::hash(body).into());
+            u128::from_le_bytes(std::array::from_fn(|index| digest[index]))
+        } else {
+            XxHash3_128::oneshot(body)
+        };
+        sum ^ (u128::from(range.start) << 64 | u128::from(range.end))
+    }
+
+    /// Why what the file holds is of no use to this download, if it is not.
+    pub(super) fn objection(&self) -> Option<&'static str> {
+        let (mut header, wanted) = ([0; HEADER_BYTES], self.identity.header());
         if self.file.read_exact_at(&mut header, 0).is_err() || !header.starts_with(MAGIC) {
             Some("it is damaged")
         } else if header[..20] != wanted[..20] {
@@ -85,15 +103,15 @@ impl Journal {
         }
     }
 
-    /// Empties it, and starts it for `identity`.
-    pub(super) fn reset(&mut self, identity: Identity) -> io::Result<()> {
+    /// Empties it, and starts it for this download.
+    pub(super) fn reset(&mut self) -> io::Result<()> {
         self.file.set_len(0)?;
         if !self.is_empty() {
             // Old records must not come back under the new header after a power cut.
             self.file.sync_all()?;
         }
         self.length = 0;
-        self.unwritten = identity.header();
+        self.unwritten = self.identity.header();
         self.flush()
     }
 
@@ -110,7 +128,9 @@ impl Journal {
             let range = BitRange::new(start, u64::from_le_bytes(take(&mut reader)?));
             let sum = u128::from_le_bytes(take(&mut reader)?);
             let plausible = range.fits(bits) && range.byte_len() <= LONGEST_BYTES;
-            if plausible && data.body(range).is_ok_and(|body| checksum(range, &body) == sum) {
+            if plausible
+                && data.body(range).is_ok_and(|body| self.checksum(range, &body, None) == sum)
+            {
                 replay.settled.insert(range);
             } else {
                 replay.damaged_records += 1;

@@ -20,15 +20,12 @@ use std::{
 
 use bucketline_protocol::{
     BitRange,
-    machine::{Held, Runs, Store},
+    machine::{Digest, Held, Runs, Store},
 };
 use bytes::Bytes;
 
 pub(crate) use self::{data::DataFile, journal::Identity, site::Site};
-use self::{
-    journal::{Journal, checksum},
-    scratch::Scratch,
-};
+use self::{journal::Journal, scratch::Scratch};
 use crate::Error;
 
 #[derive(Clone, Copy)]
@@ -87,6 +84,10 @@ impl FileStore {
         }
     }
 
+    fn checksum(&self, range: BitRange, body: &[u8], digest: Option<&Digest>) -> u128 {
+        self.journal.as_ref().map_or(0, |journal| journal.checksum(range, body, digest))
+    }
+
     fn settle(&mut self, range: BitRange, checksum: u128) -> io::Result<()> {
         self.occupied.insert(range);
         self.journal.as_mut().map_or(Ok(()), |journal| journal.record(range, checksum))
@@ -101,17 +102,23 @@ impl FileStore {
             self.vacate(held);
         }
         self.data.put(range, body)?;
-        self.settle(range, checksum(range, body))
+        self.settle(range, self.checksum(range, body, None))
     }
 
-    fn try_hold(&mut self, id: u64, range: BitRange, body: &[u8]) -> io::Result<()> {
+    fn try_hold(
+        &mut self,
+        id: u64,
+        range: BitRange,
+        body: &[u8],
+        digest: &Digest,
+    ) -> io::Result<()> {
         let place = if self.occupied.overlaps(range) {
             Place::Scratch { offset: self.scratch.put(body)? }
         } else {
             self.data.put(range, body)?;
             self.occupied.insert(range);
             self.in_array.insert(range.end, (id, range));
-            Place::Array { checksum: checksum(range, body) }
+            Place::Array { checksum: self.checksum(range, body, Some(digest)) }
         };
         self.places.insert(id, place);
         Ok(())
@@ -141,9 +148,9 @@ impl Store for FileStore {
         self.or_zeros(range, self.data.body(range))
     }
 
-    fn hold(&mut self, range: BitRange, body: Bytes) -> Held {
+    fn hold(&mut self, range: BitRange, body: Bytes, digest: &Digest) -> Held {
         self.next_id += 1;
-        let held = self.try_hold(self.next_id, range, &body);
+        let held = self.try_hold(self.next_id, range, &body, digest);
         self.data.latch("write", held);
         Held { id: self.next_id, range }
     }

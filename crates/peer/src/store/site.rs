@@ -68,8 +68,8 @@ impl Site {
     /// A store for `bits`, with what earlier attempts at the same `identity` had settled.
     pub(crate) fn open(&self, identity: Identity, bits: u64) -> Result<(FileStore, Runs), Error> {
         let on_state = |error| Error::storage("use the resume state", &self.state, &error);
-        let mut journal = Journal::new(self.lock.clone()).map_err(on_state)?;
-        let mut objection = journal.objection(identity);
+        let mut journal = Journal::new(self.lock.clone(), identity).map_err(on_state)?;
+        let mut objection = journal.objection();
         if objection.is_none() && !self.part.exists() {
             if let Some(data) = self.finished_output(&mut journal, bits) {
                 let settled: Runs = [BitRange::new(0, bits)].into_iter().collect();
@@ -81,7 +81,7 @@ impl Site {
             if !journal.is_empty() {
                 warn!("discarding the resume state {:?}: {objection}", self.state);
             }
-            journal.reset(identity).map_err(on_state)?;
+            journal.reset().map_err(on_state)?;
         }
         let part = own_file().truncate(objection.is_some()).open(&self.part);
         let part = part.map_err(|error| Error::storage("write", &self.part, &error))?;

@@ -16,17 +16,26 @@ fn truth(range: BitRange) -> Bytes {
 
 fn open(dir: &Path, version: &str) -> (Site, FileStore, Vec<(u64, u64)>) {
     let site = Site::claim(&dir.join("out"), None).unwrap();
-    let (store, known) = site.open(Identity::new(&[version]), BITS).unwrap();
+    let (store, known) =
+        site.open(Identity::new(&[version], usize::from(version != "trusting")), BITS).unwrap();
     (site, store, known.iter().map(|run| (run.start, run.end)).collect())
 }
 
 /// Settles `ranges` and stops as a killed peer would.
 fn settle(dir: &Path, ranges: &[(u64, u64)]) {
-    let (_site, mut store, _) = open(dir, "v1");
+    settle_as(dir, "v1", ranges);
+}
+
+fn settle_as(dir: &Path, version: &str, ranges: &[(u64, u64)]) {
+    let (_site, mut store, _) = open(dir, version);
     for range in ranges.iter().map(|&(start, end)| BitRange::new(start, end)) {
         store.write(range, &truth(range));
     }
     store.checkpoint();
+}
+
+fn hold(store: &mut impl Store, range: BitRange, body: Bytes) -> Held {
+    store.hold(range, body.clone(), blake3::hash(&body).as_bytes())
 }
 
 fn overwrite(path: PathBuf, offset: u64, bytes: &[u8]) {
@@ -41,8 +50,8 @@ fn only_settled_data_is_kept() {
         let [written, accepted, unconfirmed] =
             [(3, 20), (20, 31), (31, 50)].map(|(start, end)| BitRange::new(start, end));
         store.write(written, &truth(written));
-        let held = store.hold(accepted, truth(accepted));
-        store.hold(unconfirmed, truth(unconfirmed));
+        let held = hold(&mut store, accepted, truth(accepted));
+        hold(&mut store, unconfirmed, truth(unconfirmed));
         store.accept(held);
         store.checkpoint();
     }
@@ -122,18 +131,20 @@ fn an_output_has_one_writer_and_is_a_regular_file() {
     Site::claim(&dir.path().join("n".repeat(255)), None).unwrap();
 }
 
-/// Format 1, which every later release must go on reading.
+/// Format 1, with liars and without, which every later release must go on reading.
 #[test]
 fn the_pinned_state_is_read_and_written() {
-    let pinned = include_str!("../../tests/fixtures/resume-v1.hex").replace('\n', "");
-    let (dir, state) = (tempdir().unwrap(), ".out.bucketline.state");
-    settle(dir.path(), &[(3, 20), (40, 61)]);
-    assert_eq!(hex::encode(fs::read(dir.path().join(state)).unwrap()), pinned);
+    let pinned: Vec<_> = include_str!("../../tests/fixtures/resume-v1.hex").lines().collect();
+    for (index, version) in ["v1", "trusting"].into_iter().enumerate() {
+        let (dir, state) = (tempdir().unwrap(), ".out.bucketline.state");
+        settle_as(dir.path(), version, &[(3, 20), (40, 61)]);
+        assert_eq!(hex::encode(fs::read(dir.path().join(state)).unwrap()), pinned[index]);
 
-    let dir = tempdir().unwrap();
-    fs::write(dir.path().join(state), hex::decode(pinned).unwrap()).unwrap();
-    fs::write(dir.path().join(".out.bucketline.part"), ARRAY).unwrap();
-    assert_eq!(open(dir.path(), "v1").2, [(3, 20), (40, 61)]);
+        let dir = tempdir().unwrap();
+        fs::write(dir.path().join(state), hex::decode(pinned[index]).unwrap()).unwrap();
+        fs::write(dir.path().join(".out.bucketline.part"), ARRAY).unwrap();
+        assert_eq!(open(dir.path(), version).2, [(3, 20), (40, 61)]);
+    }
 }
 
 proptest! {
@@ -177,7 +188,7 @@ proptest! {
                 memory.write(range, &body);
                 known.insert(range);
             } else if step < 3 {
-                holds.push((file.hold(range, body.clone()), memory.hold(range, body)));
+                holds.push((hold(&mut file, range, body.clone()), hold(&mut memory, range, body)));
             } else if !holds.is_empty() {
                 let (in_file, in_memory) = holds.swap_remove(start as usize % holds.len());
                 if known.overlaps(in_file.range) {

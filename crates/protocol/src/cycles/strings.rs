@@ -214,7 +214,7 @@ impl Slice {
         let lead = leader.map_or(0, |leader| leader.senders.len());
         let follows = leader.is_some_and(|leader| cx.held_body(&leader.body) == body);
         let digest = if follows { self.leader } else { message::digest(&body) };
-        let hold = || Version { body: cx.hold(range, body), senders: Vec::new() };
+        let hold = || Version { body: cx.hold(range, body, &digest), senders: Vec::new() };
         let version = self.versions.entry(digest).or_insert_with(hold);
         version.senders.push(from);
         if version.senders.len() > lead {

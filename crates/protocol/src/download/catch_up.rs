@@ -1,8 +1,9 @@
 //! Taking everything from peers that have finished, at no cost to the source.
 //!
 //! "Complete" is only a claim, so each piece still needs one report more than there may be liars.
-//! Pieces are handed out in batches to whichever helpers are least behind. A helper that falls
-//! silent is struck off, and with too few left the download falls back on its protocol.
+//! Pieces are handed out in batches to whichever helpers are least behind. A batch that drags is
+//! passed to idle helpers, and a helper that falls silent is struck off. With too few left, or with
+//! enough peers at the same point to share the work, the download falls back on its protocol.
 
 use std::{ops::Range, time::Duration};
 
@@ -18,6 +19,8 @@ const LEAST_BITS: u64 = (256 << 10) * 8;
 struct Batch {
     pieces: Range<u64>,
     asked: Vec<PeerId>,
+    /// Whether it was handed out before the last check.
+    is_old: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -61,14 +64,38 @@ impl CatchUp {
                 busy && record.reported_bits.is_some_and(|before| now - before < LEAST_BITS);
             record.reported_bits = busy.then_some(now);
         }
+        self.relieve_laggards(cx);
         self.check = cx.set_timer(cx.params().patience.after(Duration::ZERO));
         self.checked = true;
+    }
+
+    /// Takes old batches from those who still owe on them, as far as idle helpers can step in.
+    fn relieve_laggards(&mut self, cx: &Context) {
+        let mut idle: Vec<_> = cx.params().others().filter(|&peer| self.helps(cx, peer)).collect();
+        idle.retain(|&peer| !self.collector.is_owed_by(peer));
+        for batch in &mut self.batches {
+            if std::mem::replace(&mut batch.is_old, true) {
+                let mut spare = idle.iter().filter(|peer| !batch.asked.contains(peer)).count();
+                batch.asked.retain(|&peer| {
+                    let relieved =
+                        spare > 0 && self.collector.owes(peer, None, batch.pieces.clone());
+                    spare -= usize::from(relieved);
+                    !relieved
+                });
+            }
+        }
     }
 
     /// Hands out work, and says whether there is any point in going on.
     pub(super) fn advance(&mut self, cx: &mut Context) -> bool {
         self.collector.resolve(cx);
         if cx.is_complete() || cx.has_failed() {
+            return false;
+        }
+        let others = cx.params().others().map(|peer| cx.link(peer));
+        let unfinished =
+            others.filter(|link| link.is_up() && link.status.is_some() && !link.is_complete());
+        if self.checked && unfinished.count() > cx.settings().max_faults() {
             return false;
         }
         let helpers: Vec<_> = cx.params().others().filter(|&peer| self.helps(cx, peer)).collect();
@@ -106,7 +133,7 @@ impl CatchUp {
         let share = pieces.count() / cx.settings().peers() as u64;
         let length = (BATCH_BITS / pieces.longest_bits()).clamp(1, share);
         self.next = pieces.count().min(start + length);
-        Some(Batch { pieces: start..self.next, asked: Vec::new() })
+        Some(Batch { pieces: start..self.next, asked: Vec::new(), is_old: false })
     }
 
     /// Brings a batch up to strength from the least loaded helpers.

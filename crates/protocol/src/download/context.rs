@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     BitRange, Conviction, PeerId, Settings,
-    message::Message,
+    message::{Digest, Message},
     params::Params,
     pieces::Collector,
     runs::Runs,
@@ -195,8 +195,8 @@ impl Context<'_> {
     }
 
     /// Puts an unconfirmed body aside in the store.
-    pub fn hold(&mut self, range: BitRange, body: Bytes) -> Held {
-        self.store.hold(range, body)
+    pub fn hold(&mut self, range: BitRange, body: Bytes, digest: &Digest) -> Held {
+        self.store.hold(range, body, digest)
     }
 
     /// A body that was put aside.

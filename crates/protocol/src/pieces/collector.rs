@@ -18,7 +18,7 @@ use std::{
 
 use bytes::Bytes;
 
-use super::{Pieces, requests::Requests, tally::Tally};
+use super::{Pieces, requests::Requests, shortcut::Shortcut, tally::Tally};
 use crate::{
     BitRange, Conviction, Offence, PeerId,
     decision::Node,
@@ -45,6 +45,7 @@ pub(crate) struct Collector {
     /// Pieces with enough reports, which disagree.
     disputed: BTreeSet<u64>,
     probe: Option<Probe>,
+    shortcut: Shortcut,
     /// How many convicts there were when every tally was last judged.
     convicts: usize,
     quorum: Option<usize>,
@@ -67,6 +68,7 @@ impl Collector {
             tallies: BTreeMap::new(),
             disputed: BTreeSet::new(),
             probe: None,
+            shortcut: Shortcut::default(),
             convicts: 0,
             quorum: None,
         }
@@ -133,6 +135,17 @@ impl Collector {
 
     /// Asks `peer` for the open ones of `pieces`, unless it has already said as much.
     pub(crate) fn ask(&mut self, cx: &Context, peer: PeerId, form: Form, pieces: Range<u64>) {
+        self.request(cx, peer, form, pieces, Requests::add);
+    }
+
+    fn request(
+        &mut self,
+        cx: &Context,
+        peer: PeerId,
+        form: Form,
+        pieces: Range<u64>,
+        add: fn(&mut Requests, Form, Range<u64>),
+    ) {
         if cx.is_convicted(peer) {
             return;
         }
@@ -142,11 +155,11 @@ impl Collector {
             for (&piece, tally) in self.tallies.range(run.clone()) {
                 let claim = tally.claim_of(peer);
                 if claim.is_some_and(|claim| form == Form::Digest || claim.body.is_some()) {
-                    self.requests[peer.index()].add(form, start..piece);
+                    add(&mut self.requests[peer.index()], form, start..piece);
                     start = piece + 1;
                 }
             }
-            self.requests[peer.index()].add(form, start..run.end);
+            add(&mut self.requests[peer.index()], form, start..run.end);
         }
     }
 
@@ -197,7 +210,13 @@ impl Collector {
         let pieces = self.pieces;
         while self.has_open() && !cx.gave_up() && !cx.has_failed() {
             let late = self.late(cx);
-            if late.len() > cx.settings().max_faults() || wait.holds(cx, &late) {
+            if late.len() > cx.settings().max_faults() {
+                break;
+            }
+            if wait.holds(cx, &late) {
+                for (peer, form) in self.shortcut.helpers(cx, &late) {
+                    self.request(cx, peer, form, 0..pieces.count(), Requests::add_favour);
+                }
                 break;
             }
             let eligible = |piece, peer| {
@@ -311,7 +330,7 @@ impl Collector {
             return cx.convict(Conviction { peer: from, offence, bit: range.start });
         };
         if claim.body.is_none() {
-            claim.body = body.map(|body| cx.hold(range, body));
+            claim.body = body.map(|body| cx.hold(range, body, &digest));
         }
         cx.note_progress();
         self.judge(cx, piece);

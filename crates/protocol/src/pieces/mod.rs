@@ -7,6 +7,7 @@
 mod collector;
 mod requests;
 mod server;
+mod shortcut;
 mod tally;
 
 use std::ops::Range;

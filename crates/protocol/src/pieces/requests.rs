@@ -26,9 +26,14 @@ pub(super) struct Requests {
 
 impl Requests {
     pub(super) fn add(&mut self, form: Form, pieces: Range<u64>) {
+        self.add_favour(form, pieces.clone());
+        self.owed[form as usize].insert(pieces);
+    }
+
+    /// Asks without the answer being owed. The request does not outlive this connection.
+    pub(super) fn add_favour(&mut self, form: Form, pieces: Range<u64>) {
         let form = form as usize;
-        self.unsent[form].extend(self.sent[form].gaps(pieces.clone()));
-        self.owed[form].insert(pieces);
+        self.unsent[form].extend(self.sent[form].gaps(pieces));
     }
 
     /// Lets the peer off. Answers that are on their way still count.

@@ -2,7 +2,7 @@
 //!
 //! A request is answered as soon as its piece is settled, however that came about, and never causes
 //! a source query. Until then it is parked. On one connection a peer may ask for each piece once in
-//! each form, and have one window's worth parked.
+//! each form, and have one window's worth unanswered.
 
 use std::{collections::BTreeMap, mem, ops::Range};
 
@@ -50,7 +50,9 @@ impl Server {
     ) -> Result<(), Violation> {
         let (client, form) = (self.clients.entry(from).or_default(), form as usize);
         let window = self.pieces.window();
-        let mut outstanding = client.parked_count;
+        // Counting what is ready too bounds the hashing that one turn can be made to do.
+        let ready: u64 = client.ready.iter().map(Runs::count).sum();
+        let mut outstanding = client.parked_count + ready;
         for run in runs {
             if run.is_empty() || run.end > self.pieces.count() {
                 return Err(Violation::new(format_args!("a request for the pieces {run:?}")));

@@ -6,4 +6,5 @@ mod crash;
 mod cycles;
 mod limits;
 mod network;
+mod waiting;
 mod wire;

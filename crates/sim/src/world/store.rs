@@ -2,7 +2,7 @@
 
 use bucketline_protocol::{
     BitRange,
-    machine::{Held, MemoryStore, Runs, Store},
+    machine::{Digest, Held, MemoryStore, Runs, Store},
 };
 use bytes::Bytes;
 
@@ -39,8 +39,8 @@ impl Store for CheckedStore {
         self.inner.read(range)
     }
 
-    fn hold(&mut self, range: BitRange, body: Bytes) -> Held {
-        self.inner.hold(range, body)
+    fn hold(&mut self, range: BitRange, body: Bytes, digest: &Digest) -> Held {
+        self.inner.hold(range, body, digest)
     }
 
     fn read_held(&mut self, held: &Held) -> Bytes {

@@ -95,6 +95,17 @@ impl Source {
         opened.map_err(|error| error.at(&self.shared.label))
     }
 
+    /// Text that is the same whenever an object that was opened with `info` has the same content,
+    /// and otherwise differs. There is none if the origin gives no version. Do not show it.
+    pub fn content_id(&self, info: &ObjectInfo) -> Option<String> {
+        match &self.backend {
+            Backend::Native(_) => Some(info.version.clone()),
+            Backend::Http(_) if info.version == http::UNVERSIONED => None,
+            // A web server's validators tell versions apart only within one URL.
+            Backend::Http(http) => Some(format!("{} {}", http.url().unsigned(), info.version)),
+        }
+    }
+
     /// What all its readers have paid so far.
     pub fn usage(&self) -> Usage {
         self.shared.total.get()

@@ -9,7 +9,7 @@ use bucketline_source::{ErrorKind, SourceOptions};
 use bytes::Bytes;
 
 use crate::logs;
-use crate::origin::{Ending, Origin, Request, Response};
+use crate::origin::{Ending, Origin, Request, Response, source};
 use crate::support::*;
 
 fn bytes(start: u64, end: u64) -> BitRange {
@@ -234,6 +234,8 @@ async fn without_a_strong_tag_the_date_serves_with_a_warning() {
     let bare = Origin::serving(&data, |_, response| response.without("etag"));
     fetch(&mut bare.open().await.unwrap(), &data, &[all(&data)]).await.unwrap();
     assert!(logs::text().contains("its length alone"));
+    let unversioned = source(&bare.url("/a"), |_| {});
+    assert_eq!(unversioned.content_id(unversioned.open(None).await.unwrap().info()), None);
 }
 
 #[tokio::test]

@@ -88,7 +88,7 @@ impl Validators {
         let named = |(name, value): (&str, Option<&str>)| Some(format!("{name} {}", value?));
         let text = self.relied_on().into_iter().filter_map(named).collect::<Vec<_>>().join(", ");
         if text.is_empty() {
-            "unversioned".into()
+            super::UNVERSIONED.into()
         } else if text.is_ascii() && text.len() <= wire::MAX_VERSION_BYTES {
             text
         } else {

@@ -29,6 +29,9 @@ use super::work::{Probes, Reads, Sink, Work, bytes_holding};
 use super::{Meter, ObjectInfo, Reader, SourceOptions};
 use crate::{ErrorKind, ObjectName, SourceError, wire};
 
+/// The version of an object for which the origin gives no validator.
+pub(super) const UNVERSIONED: &str = "unversioned";
+
 /// More would look like an attack to an origin, and each may hold half a MiB here.
 const MAX_CONNECTIONS: usize = 64;
 
@@ -57,6 +60,10 @@ pub(super) struct Http {
 }
 
 impl Http {
+    pub(super) fn url(&self) -> &SourceUrl {
+        &self.url
+    }
+
     pub(super) fn new(url: &SourceUrl, options: &SourceOptions) -> Result<Self, SourceError> {
         let connections = options.connections.get().min(MAX_CONNECTIONS);
         let mut builder = Client::builder()

@@ -19,6 +19,23 @@ impl SourceUrl {
         self.0.as_str()
     }
 
+    /// The URL without its user, its password, and the query parameters with which the large
+    /// stores sign. What is left says which object is meant, and stays the same when signed anew.
+    pub(in crate::client) fn unsigned(&self) -> String {
+        const PREFIXES: [&str; 3] = ["x-amz-", "x-goog-", "x-oss-"];
+        const NAMES: &str = "signature expires awsaccesskeyid googleaccessid key-pair-id policy \
+            sig se st sp spr sr sv skoid sktid skt ske sks skv";
+        let signs = |name: &str| {
+            PREFIXES.iter().any(|prefix| name.starts_with(prefix))
+                || NAMES.split(' ').any(|known| name == known)
+        };
+        let pairs = self.0.query().unwrap_or_default().split('&');
+        let name = |pair: &str| pair.split('=').next().unwrap_or_default().to_lowercase();
+        let is_signed = pairs.clone().map(name).any(|it| it == "sig" || it.ends_with("signature"));
+        let kept: Vec<_> = pairs.filter(|pair| !(is_signed && signs(&name(pair)))).collect();
+        format!("{}{}?{}", self.0.origin().ascii_serialization(), self.0.path(), kept.join("&"))
+    }
+
     /// The URL of `name` under this one, with the same query.
     pub(super) fn object(&self, name: Option<&ObjectName>) -> Url {
         let mut url = self.0.clone();
@@ -103,5 +120,23 @@ impl FromStr for Header {
             .map_err(|_| bad("its value holds a line break or another control character"))?;
         value.set_sensitive(true);
         Ok(Self { name, value })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_signature_is_left_out_of_what_names_an_object() {
+        for (query, kept) in [
+            ("id=A&se=1", "id=A&se=1"),
+            ("versionId=7&X-Amz-Date=1&X-Amz-Signature=f00", "versionId=7"),
+            ("AWSAccessKeyId=k&Signature=s&Expires=9", ""),
+            ("snapshot=2&sv=1&se=9&sig=s", "snapshot=2"),
+        ] {
+            let url: SourceUrl = format!("https://me:pw@host.example/a?{query}").parse().unwrap();
+            assert_eq!(url.unsigned(), format!("https://host.example/a?{kept}"));
+        }
     }
 }

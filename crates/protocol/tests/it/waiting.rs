@@ -1,0 +1,186 @@
+//! One peer with a clock, among scripted others: how long it waits, and what it does instead.
+
+use std::{collections::VecDeque, time::Duration};
+
+use bucketline_protocol::{
+    PeerId, ProtocolKind, Settings,
+    machine::{
+        Action, Download, Event, Form, MemoryStore, Message, Notice, Params, Pieces, Runs, Status,
+        TimerId,
+    },
+};
+
+const BITS: u64 = 8 * 5 * 256 * 3;
+const SECOND: Duration = Duration::from_secs(1);
+
+/// What one of the others does with requests.
+#[derive(Clone, Copy, PartialEq)]
+enum Other {
+    Answers(Status),
+    Mute(Status),
+    /// Sends true digests, but only those bodies of which it is the first reader.
+    Teases,
+}
+
+/// Peer 1 of 5, over a source of zeros.
+struct Timed {
+    download: Download<MemoryStore>,
+    others: [Other; 4],
+    now: Duration,
+    read_time: Duration,
+    due: Vec<(Duration, Event)>,
+    query_bits: u64,
+    notices: Vec<Notice>,
+}
+
+impl Timed {
+    fn new(faults: usize, liars: usize, others: [Other; 4]) -> Self {
+        let settings = Settings::new(ProtocolKind::Witness, 5, Some(faults), Some(liars)).unwrap();
+        let params = Params::new(settings, PeerId::from_index(0), BITS, 0);
+        let mut timed = Self {
+            download: Download::new(params, MemoryStore::new(BITS), Runs::default()),
+            others,
+            now: Duration::ZERO,
+            read_time: Duration::ZERO,
+            due: Vec::new(),
+            query_bits: 0,
+            notices: Vec::new(),
+        };
+        for (peer, other) in params.others().zip(others) {
+            let status = match other {
+                Other::Answers(status) | Other::Mute(status) => status,
+                Other::Teases => Status::Working,
+            };
+            timed.download.handle(timed.now, Event::LinkUp(peer));
+            timed.download.handle(timed.now, Event::Frame(peer, Message::Status(status).encode()));
+        }
+        timed
+    }
+
+    /// Runs until the download is complete, and gives the time.
+    fn finish(&mut self) -> Duration {
+        loop {
+            let mut replies = VecDeque::new();
+            while let Some(action) = self.download.poll() {
+                match action {
+                    Action::Complete => return self.now,
+                    Action::Send(to, frame) => self.reply(to, &frame, &mut replies),
+                    Action::SetTimer(id, after) => self.set(id, after),
+                    Action::Notice(notice) => self.notices.push(notice),
+                    Action::Read(range) => {
+                        self.query_bits += range.len();
+                        let zeros = vec![0; range.byte_len() as usize];
+                        let data = Event::SourceData(range, zeros.into());
+                        self.due.push((self.now + self.read_time, data));
+                    }
+                    _ => {}
+                }
+            }
+            if replies.is_empty() {
+                self.due.sort_by_key(|(at, _)| *at);
+                let (at, event) = self.due.remove(0);
+                assert!(at < 1000 * SECOND, "it hangs");
+                self.now = at;
+                replies.push_back(event);
+            }
+            replies.into_iter().for_each(|event| self.download.handle(self.now, event));
+        }
+    }
+
+    fn set(&mut self, id: TimerId, after: Duration) {
+        self.due.push((self.now + after, Event::Timer(id)));
+    }
+
+    fn reply(&mut self, to: PeerId, frame: &bytes::Bytes, replies: &mut VecDeque<Event>) {
+        let Message::Ask { form, pieces } = Message::decode(frame).unwrap().0 else { return };
+        let cut = Pieces::new(self.download.params());
+        for piece in pieces.into_iter().flatten() {
+            let range = cut.range(piece);
+            let body = vec![0; range.byte_len() as usize];
+            let frame = match (self.others[to.index() - 1], form) {
+                (Other::Mute(_), _) => continue,
+                (Other::Teases, Form::Body) if piece / 256 != to.index() as u64 => continue,
+                (_, Form::Digest) => {
+                    Message::Digests(vec![(piece, blake3::hash(&body).into())]).encode()
+                }
+                (_, Form::Body) => {
+                    let head = Message::Data { label: Message::ANSWER, range }.encode();
+                    [&head[..], &body].concat().into()
+                }
+            };
+            replies.push_back(Event::Frame(to, frame));
+        }
+    }
+
+    /// Lets the download begin, and then has `peers` say that they are complete.
+    fn later_complete(&mut self, peers: impl IntoIterator<Item = usize>) {
+        let frame = Message::Status(Status::Complete).encode();
+        let events =
+            peers.into_iter().map(|id| Event::Frame(PeerId::from_index(id - 1), frame.clone()));
+        self.due.extend(events.map(|event| (SECOND / 2, event)));
+    }
+}
+
+const AT_WORK: Other = Other::Answers(Status::Working);
+const DONE: Other = Other::Answers(Status::Complete);
+const SILENT: Other = Other::Mute(Status::Working);
+
+#[test]
+fn patience_grows_with_the_phase_but_ends_before_others_lose_theirs() {
+    for (read_seconds, wait_seconds) in [(0, 2), (4, 4), (100, 8)] {
+        let mut peer = Timed::new(1, 0, [AT_WORK, AT_WORK, AT_WORK, SILENT]);
+        peer.read_time = read_seconds * SECOND;
+        assert_eq!(peer.finish(), (2 * read_seconds + wait_seconds) * SECOND);
+        assert_eq!(peer.query_bits, BITS / 4);
+    }
+}
+
+#[test]
+fn one_wait_does_not_lengthen_the_next() {
+    // Peer 2 does its own part, and is found out only when asked for the bodies that peer 5 owed.
+    let mut peer = Timed::new(2, 2, [Other::Teases, AT_WORK, AT_WORK, SILENT]);
+    assert_eq!(peer.finish(), 4 * SECOND);
+}
+
+#[test]
+fn a_peer_that_is_far_behind_takes_the_rest_from_those_that_finished() {
+    for liars in [0, 1] {
+        let mut peer = Timed::new(1, liars, [AT_WORK, AT_WORK, AT_WORK, SILENT]);
+        peer.read_time = 100 * SECOND;
+        peer.later_complete(2..=4);
+        assert_eq!(peer.finish(), 100 * SECOND);
+        assert_eq!(peer.query_bits, (liars as u64 + 1) * BITS / 5);
+    }
+}
+
+#[test]
+fn idle_helpers_take_over_from_one_that_drags() {
+    let mut peer = Timed::new(1, 1, [Other::Mute(Status::Complete), DONE, DONE, DONE]);
+    assert_eq!((peer.finish(), peer.query_bits), (4 * SECOND, 0));
+    assert!(!peer.notices.contains(&Notice::FellBack));
+}
+
+#[test]
+fn peers_that_are_all_behind_share_the_work_rather_than_wait_on_one() {
+    let mut peer = Timed::new(1, 0, [Other::Mute(Status::Complete), AT_WORK, AT_WORK, AT_WORK]);
+    // One period to fall back, and one of patience; striking the helper off would take a third.
+    assert_eq!((peer.finish(), peer.query_bits), (4 * SECOND, BITS / 4));
+    assert_eq!(peer.notices[..2], [Notice::CatchingUp, Notice::FellBack]);
+}
+
+#[test]
+fn requests_for_settled_pieces_count_towards_the_window() {
+    let settings = Settings::new(ProtocolKind::Witness, 5, None, Some(1)).unwrap();
+    let params = Params { max_window: 10, ..Params::new(settings, PeerId::from_index(0), BITS, 0) };
+    let everything = std::iter::once(0..BITS).collect();
+    let mut download = Download::new(params, MemoryStore::new(BITS), everything);
+    let other = PeerId::from_index(1);
+    download.handle(SECOND, Event::LinkUp(other));
+    for run in [0..10, 10..20] {
+        let ask = Message::Ask { form: Form::Digest, pieces: vec![run] };
+        download.handle(SECOND, Event::Frame(other, ask.encode()));
+    }
+    let dropped = Notice::Dropped(other, "more than 10 requests at once".into());
+    let mut actions = std::iter::from_fn(|| download.poll());
+    assert!(actions.any(|action| matches!(action, Action::Notice(notice) if notice == dropped)));
+}
