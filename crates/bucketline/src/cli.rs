@@ -4,7 +4,9 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{
     common::{logging::LogArgs, output},
-    init, keygen, operator, oracle, plan, run, sim,
+    init, keygen, kubernetes,
+    launch::containers::station,
+    operator, oracle, plan, run, sim,
 };
 
 const EXAMPLES: &str = "\
@@ -36,8 +38,11 @@ enum Command {
     Get(operator::get::Args),
     Status(operator::status::Args),
     Cancel(operator::cancel::Args),
+    Kubernetes(kubernetes::Args),
     Sim(sim::Args),
     Oracle(oracle::Args),
+    #[command(hide = true)]
+    Station(station::Args),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(bucketline completions bash)")]
     Completions {
@@ -58,8 +63,10 @@ pub fn main() -> anyhow::Result<()> {
         Command::Get(args) => operator::get::main(args),
         Command::Status(args) => operator::status::main(args),
         Command::Cancel(args) => operator::cancel::main(args),
+        Command::Kubernetes(args) => kubernetes::main(args),
         Command::Sim(args) => sim::main(args),
         Command::Oracle(args) => oracle::main(args),
+        Command::Station(args) => station::main(args),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "bucketline", &mut script);

@@ -7,6 +7,7 @@ pub mod cli;
 pub mod common;
 mod init;
 mod keygen;
+mod kubernetes;
 mod launch;
 mod operator;
 mod oracle;

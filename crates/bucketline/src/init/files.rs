@@ -4,9 +4,9 @@
 //! that they replace move into the staging directory, from where a failure puts them back.
 
 use std::{
-    fs::{self, DirBuilder},
-    io,
-    os::unix::fs::DirBuilderExt,
+    fs::{self, DirBuilder, File},
+    io::{self, Write},
+    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
 
@@ -24,9 +24,11 @@ pub(crate) fn write(
 ) -> anyhow::Result<()> {
     let key_list =
         cluster.oracle().map(|oracle| cluster.beside(&oracle.keys)).zip(keys.feed_keys.as_deref());
-    let texts: Vec<_> = key_list.into_iter().chain([(cluster.path().into(), text)]).collect();
+    let mut texts = Vec::from_iter(key_list.map(|(path, text)| (path, text, false)));
+    texts.extend(keys.extras.iter().map(|file| (file.path.clone(), &*file.text, file.is_secret)));
+    texts.push((cluster.path().into(), text, false));
     let mut targets: Vec<_> = keys.made.iter().map(|(owner, _)| cluster.key_path(owner)).collect();
-    targets.extend(texts.iter().map(|(path, _)| path.clone()));
+    targets.extend(texts.iter().map(|(path, ..)| path.clone()));
     for target in targets.iter().rev() {
         match target.symlink_metadata() {
             Ok(found) if found.is_dir() => bail!("{} is a directory; move it", target.display()),
@@ -48,8 +50,11 @@ pub(crate) fn write(
         for (index, (_, key)) in keys.made.iter().enumerate() {
             key.save(staged(index))?;
         }
-        for (index, (_, text)) in (keys.made.len()..).zip(&texts) {
-            fs::write(staged(index), text)?;
+        for (index, (_, text, is_secret)) in (keys.made.len()..).zip(&texts) {
+            let mode = if *is_secret { 0o600 } else { 0o666 };
+            let mut file =
+                File::options().write(true).create_new(true).mode(mode).open(staged(index))?;
+            file.write_all(text.as_bytes())?;
         }
         DirBuilder::new().recursive(true).mode(0o700).create(&key_dir)?;
 

@@ -89,9 +89,24 @@ pub(crate) struct Keys {
     made: Vec<(String, SecretKey)>,
     /// The text of an oracle's key list, which is written along with them.
     pub(crate) feed_keys: Option<String>,
+    /// Other files to write along with them.
+    pub(crate) extras: Vec<Extra>,
+}
+
+/// A file that is written with a cluster's.
+pub(crate) struct Extra {
+    pub(crate) path: PathBuf,
+    pub(crate) text: String,
+    /// Whether only its owner may read it.
+    pub(crate) is_secret: bool,
 }
 
 impl Keys {
+    /// The key that was made for `owner`.
+    pub(crate) fn secret(&self, owner: &str) -> Option<&SecretKey> {
+        self.made.iter().find(|(name, _)| name == owner).map(|(_, key)| key)
+    }
+
     /// The key that `owner` gave, or else a new one.
     pub(crate) fn assign(&mut self, owner: &str) -> PublicKey {
         self.given.remove(owner).unwrap_or_else(|| {

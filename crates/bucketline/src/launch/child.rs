@@ -23,7 +23,7 @@ use crate::{
 };
 
 /// What comes from a child.
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub(super) enum Output {
     Notice(Notice),
     Log(Node, Line),

@@ -11,7 +11,7 @@ use crate::{common::output::printable, scenario::Node};
 const MOST_ALIKE: usize = 3;
 
 /// One line of a child's stderr.
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Line {
     level: String,
     message: String,
@@ -23,6 +23,12 @@ pub(super) struct Line {
 struct Span {
     name: String,
     id: Option<usize>,
+}
+
+impl std::fmt::Display for Line {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:5} {}", self.level, printable(&self.message))
+    }
 }
 
 impl Line {

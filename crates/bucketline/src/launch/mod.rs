@@ -6,6 +6,7 @@
 //! itself killed, the system kills them.
 
 mod child;
+pub(crate) mod containers;
 mod layout;
 mod logs;
 mod relay;
@@ -20,6 +21,7 @@ use std::{
 };
 
 use anyhow::{Context, anyhow, ensure};
+use bucketline_net::{PublicKey, SecretKey};
 use bucketline_peer::cluster::Member;
 use bucketline_protocol::Settings;
 use bucketline_source::{Source, SourceOptions, Usage};
@@ -95,6 +97,10 @@ impl Launch<'_> {
         Ok(Trace { peer_keys, ..trace? })
     }
 
+    fn nodes(&self) -> impl Iterator<Item = Node> + use<> {
+        (1..=self.sources.len()).map(Node::Source).chain(self.script.peers().map(Node::Peer))
+    }
+
     fn flags(&self, node: Node) -> Vec<OsString> {
         let peer = match node {
             Node::Source(id) => return self.sources[id - 1].clone(),
@@ -140,9 +146,8 @@ struct Processes<'a> {
 
 impl<'a> Processes<'a> {
     fn prepare(launch: &'a Launch<'a>) -> anyhow::Result<Self> {
-        let sources = (1..=launch.sources.len()).map(Node::Source);
         let (mut listeners, mut addresses) = (BTreeMap::new(), BTreeMap::new());
-        for node in sources.chain(launch.script.peers().map(Node::Peer)) {
+        for node in launch.nodes() {
             let listener = layout::bind().context("cannot listen on loopback")?;
             addresses.insert(node, listener.local_addr()?);
             listeners.insert(node, listener);
@@ -246,10 +251,17 @@ impl Backend for Processes<'_> {
     async fn counts(&mut self, source: usize) -> anyhow::Result<Vec<Usage>> {
         let Layout { cluster, operator, .. } = &self.layout;
         let source = &cluster.sources()[source - 1];
-        let address = source.address().to_string();
-        let source =
-            Source::native(&address, source.public_key(), operator, &SourceOptions::default());
-        let counts = timeout(GRACE, source.counts(None)).await.context("it does not answer")??;
-        Ok(counts.iter().map(|(_, usage)| usage).collect())
+        ask_counts(&source.address().to_string(), source.public_key(), operator).await
     }
+}
+
+/// What the source at `address` has served to each peer.
+async fn ask_counts(
+    address: &str,
+    key: PublicKey,
+    operator: &SecretKey,
+) -> anyhow::Result<Vec<Usage>> {
+    let source = Source::native(address, key, operator, &SourceOptions::default());
+    let counts = timeout(GRACE, source.counts(None)).await.context("it does not answer")??;
+    Ok(counts.iter().map(|(_, usage)| usage).collect())
 }

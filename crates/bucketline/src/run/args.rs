@@ -10,6 +10,7 @@ use crate::{
         exit::{OrUsage, usage},
         units::{parse_bits, parse_duration, parse_rate},
     },
+    launch::containers::Venue,
     scenario::{Input, Scenario, Script, Tuning, check_size},
 };
 
@@ -70,6 +71,8 @@ pub(crate) struct Args {
     cluster: Option<ClusterArgs>,
     #[command(flatten)]
     tuning: Tuning,
+    #[command(flatten)]
+    pub(super) venue: Venue,
 }
 
 impl Args {

@@ -22,7 +22,7 @@ use crate::{
         exit::{OrUsage, usage},
         runtime,
     },
-    launch::{Launch, flag},
+    launch::{Launch, containers::Venue, flag},
     outcome::{Found, Outcome},
     scenario::{Ending, Input, Scenario, Script, Trace},
 };
@@ -34,7 +34,13 @@ pub(crate) fn main(args: Args) -> anyhow::Result<()> {
             return Err(usage("an oracle's scenario takes neither --html nor --compare-with"));
         }
         let values = args.out.as_ref().map(|dir| dir.join("values.csv"));
-        return crate::oracle::run::run(&scenario, tables, values.as_deref(), args.json);
+        return crate::oracle::run::run(
+            &scenario,
+            tables,
+            values.as_deref(),
+            args.json,
+            &args.venue,
+        );
     }
     runtime::block_on(Some(1), run(&args, &scenario))
 }
@@ -46,7 +52,7 @@ async fn run(args: &Args, scenario: &Scenario) -> anyhow::Result<()> {
     scenario.script.warn_if_over_budget(scenario.settings);
 
     let paths = outputs.paths();
-    let trace = download(scenario, &paths).await?;
+    let trace = download(scenario, &paths, &args.venue).await?;
     let truth = match truth {
         None if paths.iter().any(|path| path.exists()) => {
             Some(read_url_again(scenario, outputs.scratch("input")).await?)
@@ -86,7 +92,11 @@ fn prepare_outputs(args: &Args, scenario: &Scenario) -> anyhow::Result<Outputs> 
 }
 
 /// Runs the scenario's cluster, whose peers write to `outputs`.
-async fn download(scenario: &Scenario, outputs: &[PathBuf]) -> anyhow::Result<Trace> {
+async fn download(
+    scenario: &Scenario,
+    outputs: &[PathBuf],
+    venue: &Venue,
+) -> anyhow::Result<Trace> {
     let (mut source, url) = match &scenario.input {
         Input::File(path) => (vec![flag("file", path)], None),
         Input::Random(bits) => {
@@ -108,7 +118,7 @@ async fn download(scenario: &Scenario, outputs: &[PathBuf]) -> anyhow::Result<Tr
         source_names: Vec::new(),
         more_config: String::new(),
     };
-    launch.run().await
+    venue.run(&launch).await
 }
 
 /// Has a lone peer, which asks nobody else, copy the scenario's URL to `path`.
@@ -122,7 +132,7 @@ async fn read_url_again(scenario: &Scenario, path: PathBuf) -> anyhow::Result<Tr
         script,
         ..scenario.clone()
     };
-    let trace = download(&alone, std::slice::from_ref(&path)).await?;
+    let trace = download(&alone, std::slice::from_ref(&path), &Venue::default()).await?;
     let why = match &trace.peer(PeerId::from_index(0)).ending {
         Some((_, Ending::Finished)) => return Truth::file(&path),
         Some((_, Ending::Failed(reason))) => reason,

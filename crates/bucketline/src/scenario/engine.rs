@@ -16,7 +16,7 @@ use super::{Action, Ending, History, Mark, Node, Script, Step, Trace, Trigger};
 use crate::common::{exit::usage, logging, output::list, units};
 
 /// How a node's process ended.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Exit {
     Success,
     /// By SIGKILL.
@@ -27,7 +27,7 @@ pub(crate) enum Exit {
 }
 
 /// News from a cluster.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Notice {
     /// A line of `bucketline-peer --events`.
     Said(PeerId, Event),

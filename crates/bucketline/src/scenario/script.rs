@@ -8,7 +8,9 @@ use bucketline_protocol::{Fault, PeerId, Settings};
 use crate::common::units;
 
 /// One process of a cluster. It prints as `peer 3`, `source` or `source 2`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
 pub(crate) enum Node {
     /// Counted from 1.
     Source(usize),

@@ -3,6 +3,7 @@
 mod by_hand;
 mod cluster;
 mod cluster_file;
+mod containers;
 mod init;
 mod oracle;
 mod plan;

@@ -10,6 +10,7 @@ use crate::{
         exit::{OrUsage, usage},
         units::{parse_duration, parse_rate},
     },
+    launch::containers::Venue,
     oracle::args::OracleArgs,
     scenario::{Input, Provider, Scenario, Script, Tables, Tuning, check_size, parse_ids},
 };
@@ -69,6 +70,8 @@ pub(in crate::oracle) struct Args {
     cluster: ClusterArgs,
     #[command(flatten)]
     tuning: Tuning,
+    #[command(flatten)]
+    pub(super) venue: Venue,
 }
 
 impl Args {

@@ -26,7 +26,7 @@ use super::{
 };
 use crate::{
     common::{exit::OrUsage, runtime},
-    launch::{Launch, flag},
+    launch::{Launch, containers::Venue, flag},
     outcome::oracle::{OracleOutcome, Published, Signed},
     scenario::{Node, Provider, Scenario, Tables, Trace},
     source::explain_table_error,
@@ -37,7 +37,7 @@ const ROUND: u64 = 1;
 
 pub(super) fn main(args: Args) -> anyhow::Result<()> {
     let tables = args.tables()?;
-    run(&args.scenario(&tables)?, &tables, Some(&args.output), args.json)
+    run(&args.scenario(&tables)?, &tables, Some(&args.output), args.json, &args.venue)
 }
 
 /// Runs `scenario`, whose input is `tables`. If all is well, the values go to `output`.
@@ -46,6 +46,7 @@ pub(crate) fn run(
     tables: &Tables,
     output: Option<&Path>,
     json: bool,
+    venue: &Venue,
 ) -> anyhow::Result<()> {
     if let Some(output) = output {
         values::check_apart(output, tables.files())?;
@@ -67,7 +68,7 @@ pub(crate) fn run(
     (oracle.keys, oracle.keys_encoding) = (std::path::absolute(dir.path().join("keys.txt"))?, None);
     fs::write(&oracle.keys, keys.content()).context("cannot copy the key list")?;
     drop(keys);
-    let trace = runtime::block_on(Some(1), launch(scenario, tables, &oracle, &reports))?;
+    let trace = runtime::block_on(Some(1), launch(scenario, tables, &oracle, &reports, venue))?;
 
     let max_liars = scenario.settings.max_liars();
     let mut publisher = Publisher::new(&feed, ROUND, &trace.peer_keys, max_liars);
@@ -118,6 +119,7 @@ async fn launch(
     tables: &Tables,
     oracle: &Oracle,
     reports: &[PathBuf],
+    venue: &Venue,
 ) -> anyhow::Result<Trace> {
     let peer = |report| vec![flag("round", ROUND.to_string()), flag("output", report)];
     let launch = Launch {
@@ -129,7 +131,7 @@ async fn launch(
         peers: reports.iter().map(peer).collect(),
         more_config: oracle.to_toml(),
     };
-    launch.run().await
+    venue.run(&launch).await
 }
 
 fn source_flags(provider: &Provider, rate: Option<u64>) -> Vec<OsString> {

@@ -1,0 +1,31 @@
+# Has every peer fetch one object. Only this pod holds the operator's key.
+#   kubectl set env --local -f get.yaml OBJECT=weights.bin -o yaml | kubectl create -f -
+apiVersion: batch/v1
+kind: Job
+metadata:
+  generateName: "%NAME%-get-"
+  labels: {%LABELS%}
+spec:
+  backoffLimit: 0
+  ttlSecondsAfterFinished: 86400
+  template:
+    spec:
+      restartPolicy: Never
+%POD%
+      containers:
+        - name: get
+%CONTAINER%
+          command: [bucketline, get, --config=/etc/bucketline/cluster.toml, --, $(OBJECT)]
+          env:
+            - {name: OBJECT, value: ""}
+          volumeMounts:
+            - {name: cluster, mountPath: /etc/bucketline, readOnly: true}
+      volumes:
+        - name: cluster
+          projected:
+            defaultMode: 288 # 0440
+            sources:
+              - configMap: {name: "%NAME%"}
+              - secret:
+                  name: "%NAME%-operator-key"
+                  items: [{key: operator, path: keys/operator.key}]
