@@ -1,0 +1,52 @@
+# shellcheck shell=sh
+# What the checks share. Each takes BUCKETLINE, the path of a built `bucketline` with the other two
+# programs beside it, static or not. Whatever a check makes in Docker bears the name $run.
+set -eu
+root=$(cd "$(dirname "$0")/../.." && pwd)
+BUCKETLINE=$(readlink -f -- "${BUCKETLINE:?set it to the path of a built bucketline}")
+export BUCKETLINE
+run=bucketline-check-$(od -An -N6 -tx1 /dev/urandom | tr -d ' \n')
+image=bucketline:$run
+label=com.docker.compose.project=$run
+work=$(mktemp -d)
+cd "$work"
+
+fail() {
+    echo "${0##*/}: $*" >&2
+    exit 1
+}
+
+# Makes $image, and has it removed at the end with everything that has $label.
+make_image() {
+    trap 'remove_from_docker; rm -rf "$work"' EXIT
+    "$root/scripts/image" "$image"
+}
+
+remove_from_docker() {
+    set +e
+    docker ps --all --quiet --filter "label=$label" | xargs -r docker rm --force
+    docker network ls --quiet --filter "label=$label" | xargs -r docker network rm
+    docker volume ls --quiet --filter "label=$label" | xargs -r docker volume rm
+    docker image rm "$image"
+} >/dev/null
+
+# Compose, of either version, on $image and with a time limit.
+compose() {
+    if docker compose version >/dev/null 2>&1; then
+        set -- docker compose --project-name "$run" "$@"
+    else
+        set -- docker-compose --project-name "$run" "$@"
+    fi
+    BUCKETLINE_IMAGE=$image timeout --foreground 300 "$@" </dev/null
+}
+
+# Shows a file and fails, unless exactly this many of its lines match: expect COUNT REGEX FILE
+expect() {
+    found=$(grep -Ec -- "$2" "$3") || true
+    [ "$found" -eq "$1" ] && return
+    cat "$3" >&2
+    fail "expected $1 lines like /$2/, found $found"
+}
+
+trap 'rm -rf "$work"' EXIT
+trap 'exit 1' INT TERM HUP
