@@ -1,0 +1,1 @@
+"""What the benchmark and the checks share: processes, test data, nginx and clusters."""
