@@ -77,7 +77,7 @@ def side_by_side(lab: Lab, peers: int, is_throttled: bool) -> dict[str, Series]:
         CURL: _curl,
     }
     if is_throttled:
-        # Long requests draw most of the file from the origin, and so take about as long as curl.
+        # Long requests draw more from the origin, which here is what takes the time.
         del tools[LIBTORRENT_LONG]
     trials: dict[str, Trial] = {
         name: partial(_through_nginx, tool, file, peers, rate) for name, tool in tools.items()
