@@ -46,9 +46,9 @@ fn what_a_restart_costs_is_reported_apart() {
     assert!((0..50).map(run).any(|measures| measures.max_restarted_query_bits > 64));
 }
 
+/// `scripts/sweep` makes these runs, which are too long for a debug build.
 #[test]
-#[ignore = "a thousand peers take a release build; scripts/soak runs it"]
-fn the_randomized_protocols_read_little_among_a_thousand_peers() {
+fn a_thousand_peers_are_held_to_a_small_share() {
     let bits = 1 << 20;
     let paper = settings(TwoCycle, 1200, 120, 120).with_segmenting(Segmenting::Paper).unwrap();
     for (settings, share) in [
@@ -56,7 +56,7 @@ fn the_randomized_protocols_read_little_among_a_thousand_peers() {
         (settings(MultiCycle, 1024, 256, 256), 0.13),
         (paper, 0.51),
     ] {
-        let measures = passes(&impatient(settings, bits, "collude,slow-set", 0)).measures;
-        assert!(measures.max_query_bits as f64 <= share * bits as f64, "{measures:?}");
+        let bound = impatient(settings, bits, "collude", 0).query_bound_bits().unwrap();
+        assert!(bound as f64 <= share * bits as f64, "{bound} bits for {settings:?}");
     }
 }
