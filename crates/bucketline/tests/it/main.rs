@@ -9,6 +9,7 @@ mod oracle;
 mod plan;
 mod protocols;
 mod resume;
+mod round;
 mod run;
 mod run_url;
 mod scenario;

@@ -1,6 +1,23 @@
-use bucketline_oracle::{Feed, KeyList, Precision};
+use std::path::Path;
+
+use bucketline_oracle::text::Text;
+use bucketline_oracle::{Feed, FeedDigest, KeyList, Precision};
 
 use crate::support::{assert_mentions, feed, key_list};
+
+fn scan(text: &str) -> Result<FeedDigest, String> {
+    let text = Text::decode(Path::new("keys.txt"), text.as_bytes(), None).unwrap();
+    FeedDigest::scan("rates", &text, Precision::default()).map_err(|error| error.to_string())
+}
+
+#[test]
+fn a_long_list_is_digested_to_its_last_key_and_an_empty_one_is_refused() {
+    let keys = String::from_iter((0..20_000).map(|key| format!("{key}\n")));
+    for other in [format!("x{keys}"), format!("{}x", keys.trim_end())] {
+        assert_ne!(scan(&other), scan(&keys));
+    }
+    assert_mentions(scan("key\n").unwrap_err(), &["keys.txt", "no keys"]);
+}
 
 #[test]
 fn every_way_of_saving_a_list_gives_the_same_keys() {
@@ -15,6 +32,7 @@ fn every_way_of_saving_a_list_gives_the_same_keys() {
     ] {
         let keys = key_list(text.as_bytes()).unwrap();
         assert_eq!(keys.iter().collect::<Vec<_>>(), ["EUR", "Zürich", "A,B"], "{text:?}");
+        assert_eq!(scan(text), Ok(FeedDigest::from(&feed(&["EUR", "Zürich", "A,B"]))));
     }
 }
 

@@ -166,7 +166,13 @@ impl<'a> OracleOutcome<'a> {
         match &self.run.marking {
             Some(marking) => marking.result(),
             None if self.run.ok => Ok(()),
-            None => bail!("{}", output::printable(&self.run.problems.join("; "))),
+            None => {
+                // A source that equivocates gives each peer its own words for the same trouble.
+                let (first, others) = (&self.run.problems[0], self.run.problems.len() - 1);
+                let more =
+                    if others > 0 { format!(" (and {others} more in --json)") } else { "".into() };
+                bail!("{}{more}", output::printable(first))
+            }
         }
     }
 }
