@@ -23,13 +23,19 @@ What has been fetched is kept, so a later `get` resumes.";
 #[command(after_help = EXAMPLE)]
 pub(crate) struct Args {
     /// The object that the job fetches
-    name: ObjectName,
+    #[arg(required_unless_present = "round")]
+    name: Option<ObjectName>,
+    /// Cancel this round of the oracle instead
+    #[arg(long, value_name = "N", conflicts_with = "name")]
+    round: Option<u64>,
     #[command(flatten)]
     operator: OperatorArgs,
 }
 
 pub(crate) fn main(args: Args) -> anyhow::Result<()> {
-    let (operator, task) = (args.operator.operator()?, Task::Object(args.name));
+    let operator = args.operator.operator()?;
+    let task = args.name.map(Task::Object).or(args.round.map(Task::Round));
+    let task = task.expect("clap requires one of them");
     let replies = runtime::block_on(Some(1), async { Ok(operator.cancel(task.clone()).await) })?;
     let mut missed = Vec::new();
     for (id, reply) in (1..).zip(&replies) {

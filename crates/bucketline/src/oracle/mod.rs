@@ -2,6 +2,7 @@
 
 pub(crate) mod args;
 mod publish;
+mod round;
 pub(crate) mod run;
 mod values;
 
@@ -15,12 +16,14 @@ pub(crate) struct Args {
 #[derive(Debug, clap::Subcommand)]
 enum Command {
     Run(Box<run::Args>),
+    Round(round::Args),
     Publish(publish::Args),
 }
 
 pub(crate) fn main(args: Args) -> anyhow::Result<()> {
     match args.command {
         Command::Run(args) => run::main(*args),
+        Command::Round(args) => round::main(args),
         Command::Publish(args) => publish::main(args),
     }
 }

@@ -78,7 +78,7 @@ pub(super) fn save(publication: &Publication, format: Format, path: &Path) -> an
         .with_context(|| format!("cannot write the values to {}", path.display()))
 }
 
-fn replace(path: &Path, write: impl FnOnce(&File) -> io::Result<()>) -> io::Result<()> {
+pub(super) fn replace(path: &Path, write: impl FnOnce(&File) -> io::Result<()>) -> io::Result<()> {
     let old = fs::metadata(path).ok();
     // A rename would put a plain file in the place of a pipe, a device or a link.
     if old.as_ref().is_some_and(|old| !old.is_file()) {

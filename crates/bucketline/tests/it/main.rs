@@ -4,6 +4,7 @@ mod by_hand;
 mod cluster;
 mod cluster_file;
 mod containers;
+mod daemon;
 mod init;
 mod oracle;
 mod plan;

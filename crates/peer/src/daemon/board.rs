@@ -167,6 +167,6 @@ impl Board {
 
 /// Whether `inner` names something under `outer`.
 fn nests(outer: &Task, inner: &Task) -> bool {
-    let (Task::Object(outer), Task::Object(inner)) = (outer, inner);
+    let (Task::Object(outer), Task::Object(inner)) = (outer, inner) else { return false };
     inner.as_str().strip_prefix(outer.as_str()).is_some_and(|rest| rest.starts_with('/'))
 }

@@ -174,7 +174,8 @@ impl Operator {
     }
 
     async fn counts(&self, order: &Order) -> Option<Counts> {
-        let (Task::Object(name), server) = (&order.task, self.cluster.sources().first()?);
+        let Task::Object(name) = &order.task else { return None };
+        let server = self.cluster.sources().first()?;
         let (address, options) = (server.address().to_string(), SourceOptions::default());
         let source = Source::native(&address, server.public_key(), &self.key, &options);
         timeout(COUNT_LIMIT, source.counts(Some(name))).await.ok()?.ok()

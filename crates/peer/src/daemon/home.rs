@@ -13,16 +13,24 @@ use bucketline_source::ObjectName;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
-use super::Job;
+use super::{Digest, Job};
 use crate::{Error, download::Target};
 
 const STATE_DIR: &str = "..bucketline";
 const RECORD_VERSION: u32 = 1;
+/// Signed reports that are kept: as many as there are jobs in the history.
+const MAX_REPORTS: usize = 100;
 
 #[derive(Serialize, Deserialize)]
 struct Record<T> {
     version: u32,
     job: T,
+}
+
+/// What every version of a record has.
+#[derive(Deserialize)]
+struct Versioned {
+    version: u32,
 }
 
 /// A data directory that no other daemon is using.
@@ -40,8 +48,9 @@ impl Home {
         };
         let open = || {
             let state = dir.join(STATE_DIR);
-            fs::create_dir_all(state.join("jobs"))?;
-            fs::create_dir_all(state.join("objects"))?;
+            for part in ["jobs", "objects", "reports"] {
+                fs::create_dir_all(state.join(part))?;
+            }
             let lock = File::options().append(true).create(true).open(state.join("lock"))?;
             io::Result::Ok(Self { root: dir.canonicalize()?, lock })
         };
@@ -86,6 +95,22 @@ impl Home {
         Ok(Target::Kept { output, stem: self.state_dir().join("objects").join(stem.as_str()) })
     }
 
+    pub(super) fn report_path(&self, feed: Digest, round: u64) -> PathBuf {
+        self.state_dir().join(format!("reports/{feed}-{round}.report"))
+    }
+
+    /// Removes all but the latest signed reports. This blocks.
+    pub(super) fn forget_old_reports(&self) {
+        let entries =
+            fs::read_dir(self.state_dir().join("reports")).into_iter().flatten().flatten();
+        let paths = entries.map(|entry| entry.path());
+        let reports = paths.filter(|path| path.extension().is_some_and(|it| it == "report"));
+        let dated = reports.filter_map(|path| Some((path.metadata().ok()?.modified().ok()?, path)));
+        let mut dated: Vec<_> = dated.collect();
+        dated.sort();
+        dated.iter().rev().skip(MAX_REPORTS).for_each(|(_, path)| remove(path));
+    }
+
     fn record_path(&self, number: u64) -> PathBuf {
         self.state_dir().join(format!("jobs/{number}.json"))
     }
@@ -101,8 +126,7 @@ impl Home {
                 continue;
             }
             let bytes = fs::read(&path).map_err(|error| Error::storage("read", &path, &error))?;
-            if let Ok(Record::<serde::de::IgnoredAny> { version, .. }) =
-                serde_json::from_slice(&bytes)
+            if let Ok(Versioned { version }) = serde_json::from_slice(&bytes)
                 && version != RECORD_VERSION
             {
                 return Err(Error::settings(format_args!(
@@ -132,13 +156,15 @@ impl Home {
     }
 
     pub(super) fn forget(&self, number: u64) {
-        let path = self.record_path(number);
-        match fs::remove_file(&path) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => {
-                warn!("cannot remove {path:?}: {error}");
-            }
-            _ => {}
-        }
+        remove(&self.record_path(number));
+    }
+}
+
+fn remove(path: &Path) {
+    if let Some(error) =
+        fs::remove_file(path).err().filter(|it| it.kind() != io::ErrorKind::NotFound)
+    {
+        warn!("cannot remove {path:?}: {error}");
     }
 }
 

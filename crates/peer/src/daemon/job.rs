@@ -17,12 +17,15 @@ use crate::{Error, Report};
 pub enum Task {
     /// Fetch this object into the data directory.
     Object(ObjectName),
+    /// Take part in this round of the cluster's oracle, and keep the signed report.
+    Round(u64),
 }
 
 impl fmt::Display for Task {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Object(name) => name.fmt(f),
+            Self::Round(round) => write!(f, "round {round}"),
         }
     }
 }
@@ -143,7 +146,7 @@ pub struct Job {
     pub waiting_for: Vec<PeerId>,
     /// Why it failed.
     pub error: Option<String>,
-    /// The SHA-256 of its output, once that is in place.
+    /// The SHA-256 of its object, once that is in place.
     pub sha256: Option<Digest>,
     /// What it cost, once it has ended.
     pub report: Option<Report>,

@@ -12,6 +12,8 @@ mod home;
 mod job;
 mod operator;
 mod session;
+#[cfg(test)]
+mod tests;
 mod wire;
 mod work;
 
@@ -89,6 +91,7 @@ struct Shared {
     peer: Peer,
     home: Home,
     source: Source,
+    source_options: SourceOptions,
     /// Whether `source` is the cluster's source server.
     is_counted: bool,
     template: DownloadOptions,
@@ -120,6 +123,7 @@ impl Daemon {
             peer,
             home,
             source,
+            source_options: options.source,
             is_counted: options.url.is_none(),
             template: options.download,
             board: Mutex::new(Board::new(options.max_jobs.get(), last_number, history)),

@@ -3,15 +3,19 @@
 use std::time::Duration;
 
 use bucketline_net::{Dialer, FrameReader, FrameWriter, NetError, PublicKey, SecretKey, Service};
+use bucketline_oracle::{Feed, Report};
 use bucketline_protocol::PeerId;
 use futures_util::future::join_all;
 use tokio::time::timeout;
 
 use super::{
-    Job, Task,
+    Digest, Job, Task,
     wire::{self, Greeting, Reply, Request},
 };
 use crate::{Error, ErrorKind, Status, cluster::Cluster};
+
+/// Slower than any usable link, so that only a daemon that trickles its report runs out of time.
+const LEAST_BYTES_PER_SECOND: u64 = 128 << 10;
 
 /// Talks to the daemons of a cluster, as the holder of its operator's key.
 #[derive(Debug)]
@@ -62,6 +66,32 @@ impl Operator {
             _ => Err(out_of_turn()),
         };
         replies.into_iter().map(read).collect()
+    }
+
+    /// The report that `peer` signed for `round` of `feed`, not yet verified.
+    pub async fn signed_report(
+        &self,
+        peer: PeerId,
+        feed: &Feed,
+        round: u64,
+    ) -> Result<Vec<u8>, Error> {
+        let request = Request::SignedReport { feed: Digest(*feed.digest()), round };
+        let (mut line, Reply::SignedReport { bytes }) = self.call(peer, &request).await? else {
+            return Err(out_of_turn());
+        };
+        if bytes != Report::signed_bytes(feed) {
+            return Err(Error::settings(format_args!("its report has the wrong length, {bytes}")));
+        }
+        let mut report = Vec::new();
+        let receive = async {
+            while (report.len() as u64) < bytes {
+                report.extend_from_slice(&line.reader.recv().await?.ok_or(NetError::Truncated)?);
+            }
+            Ok(())
+        };
+        let limit = wire::SILENCE + Duration::from_secs(bytes / LEAST_BYTES_PER_SECOND);
+        timeout(limit, receive).await.unwrap_or(Err(NetError::TimedOut(limit))).map_err(lost)?;
+        Ok(report)
     }
 
     async fn ask_all(&self, request: &Request) -> Vec<Result<Reply, Error>> {

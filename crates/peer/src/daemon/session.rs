@@ -4,6 +4,8 @@ use std::sync::Arc;
 
 use bucketline_net::{Connection, FrameReader, FrameWriter, NetError};
 use tokio::{
+    fs::File,
+    io::AsyncReadExt,
     sync::mpsc,
     task::JoinSet,
     time::{Instant, interval, timeout},
@@ -18,6 +20,9 @@ use super::{
 
 /// One for every job that can be unfinished, and as many again to join, cancel and look.
 pub(super) const MAX_SESSIONS: usize = 2 * MAX_UNFINISHED;
+
+/// Enough to fill a fast link, and little to hold.
+const REPORT_PART_BYTES: usize = 256 << 10;
 
 /// Serves connections until it is dropped.
 pub(super) async fn listen(shared: Arc<Shared>, mut arrivals: mpsc::Receiver<Connection>) {
@@ -50,6 +55,15 @@ async fn serve(shared: &Arc<Shared>, connection: Connection) -> Result<(), NetEr
         Err(why) => Reply::Refused(why),
         Ok(Request::Status) => Reply::Status(Box::new(shared.status())),
         Ok(Request::Cancel(task)) => cancel(shared, &task).await,
+        Ok(Request::SignedReport { feed, round }) => {
+            match File::open(shared.home.report_path(feed, round)).await {
+                Ok(file) => return send_report(file, &mut writer).await,
+                Err(error) => Reply::Refused(format!(
+                    "it has no report for round {round} of this feed ({error}); check that it has \
+                     the same key list"
+                )),
+            }
+        }
         Ok(Request::Run(order)) => match shared.submit(order) {
             Err(why) => Reply::Refused(why),
             Ok((hold, joined)) => {
@@ -62,6 +76,15 @@ async fn serve(shared: &Arc<Shared>, connection: Connection) -> Result<(), NetEr
     wire::send(&mut writer, &last).await?;
     // Closing with a cue unread would reset the connection, and might lose the reply.
     let _ = timeout(SILENCE, async { while let Ok(Some(_)) = reader.recv().await {} }).await;
+    Ok(())
+}
+
+async fn send_report(mut file: File, writer: &mut FrameWriter) -> Result<(), NetError> {
+    wire::send(writer, &Reply::SignedReport { bytes: file.metadata().await?.len() }).await?;
+    let mut part = vec![0; REPORT_PART_BYTES];
+    while let length @ 1.. = file.read(&mut part).await? {
+        wire::send_frame(writer, &part[..length]).await?;
+    }
     Ok(())
 }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bucketline_net::{FrameWriter, NetError};
 use serde::{Deserialize, Serialize};
 
-use super::{Job, Order, Task};
+use super::{Digest, Job, Order, Task};
 use crate::Status;
 
 pub(super) const VERSION: u32 = 1;
@@ -21,10 +21,11 @@ pub(super) const HEARTBEAT: Duration = Duration::from_secs(1);
 /// As long as a link between peers may be silent.
 pub(super) const SILENCE: Duration = Duration::from_secs(16);
 
-/// Its `version` is read first, and stays where it is in every version.
+/// The first frame. Its `version` is read first, and stays where it is in every version.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Greeting<T> {
     pub(super) version: u32,
+    #[serde(default)]
     pub(super) request: T,
 }
 
@@ -35,6 +36,10 @@ pub(super) enum Request {
     /// Start a job, or join the unfinished one for the same task.
     Run(Order),
     Cancel(Task),
+    SignedReport {
+        feed: Digest,
+        round: u64,
+    },
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -61,11 +66,18 @@ pub(super) enum Reply {
     Job(Box<Job>),
     /// There is no unfinished job to cancel.
     NoJob,
+    /// This many bytes follow, in plain frames.
+    SignedReport {
+        bytes: u64,
+    },
 }
 
 pub(super) async fn send(writer: &mut FrameWriter, value: &impl Serialize) -> Result<(), NetError> {
-    let frame = serde_json::to_vec(value).expect("messages are plain data");
-    let sent = tokio::time::timeout(SILENCE, writer.send(&frame)).await;
+    send_frame(writer, &serde_json::to_vec(value).expect("messages are plain data")).await
+}
+
+pub(super) async fn send_frame(writer: &mut FrameWriter, frame: &[u8]) -> Result<(), NetError> {
+    let sent = tokio::time::timeout(SILENCE, writer.send(frame)).await;
     sent.unwrap_or(Err(NetError::TimedOut(SILENCE)))
 }
 

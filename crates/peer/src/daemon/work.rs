@@ -7,123 +7,163 @@ use tracing::{info, warn};
 
 use super::{Digest, Job, JobState, Shared, Task, board::Entry};
 use crate::{
-    Download, Error, ErrorKind, Event,
-    download::{blocking, sha256, stopped},
+    Download, DownloadOptions, Error, ErrorKind, Event,
+    download::{Target, blocking, sha256, stopped},
 };
 
 pub(super) async fn run(shared: Arc<Shared>, entry: Arc<Entry>) {
-    let mut download = None;
-    let result = async {
-        let job = entry.job.borrow().clone();
-        save(&shared, Job::new(job.number, job.order)).await?;
-        entry.stop.run_until_cancelled(wait_for_turn(&shared, &entry)).await.ok_or_else(stopped)?;
-        match &entry.order.task {
-            Task::Object(name) => {
-                fetch(&shared, &entry, download.insert(start(&shared, &entry, name)?)).await
-            }
+    let mut work = Work { shared: &shared, entry: &entry, download: None };
+    let result = work.carry_out().await;
+    work.end(result).await;
+    if let Some(download) = work.download {
+        // A round has many downloads and ends by itself soon, so it gets no grace when dismissed.
+        let is_round = matches!(entry.order.task, Task::Round(_));
+        tokio::select! {
+            () = download.left() => {}
+            () = entry.stop.cancelled() => {}
+            () = entry.steering.dismissed.cancelled(), if is_round => {}
         }
-    };
-    let result = result.await;
-    end(&shared, &entry, result).await;
-    if let Some(download) = download {
-        entry.stop.run_until_cancelled(download.left()).await;
         download.stop();
         download.leave().await;
     }
     shared.board().leave(&entry);
 }
 
-async fn save(shared: &Arc<Shared>, job: Job) -> Result<(), Error> {
-    let shared = shared.clone();
-    blocking(move || shared.home.save(&job)).await
+struct Work<'a> {
+    shared: &'a Arc<Shared>,
+    entry: &'a Arc<Entry>,
+    download: Option<Download>,
 }
 
-async fn wait_for_turn(shared: &Shared, entry: &Entry) {
-    entry.reached(JobState::Checking).await;
-    let predecessors = shared.board().predecessors(&entry.order.task);
-    for predecessor in predecessors {
-        predecessor.steering.dismissed.cancel();
-        predecessor.left.cancelled().await;
+impl Work<'_> {
+    /// Gives the digest of the job's object, if it has one.
+    async fn carry_out(&mut self) -> Result<Option<Digest>, Error> {
+        let number = self.entry.job.borrow().number;
+        self.save(Job::new(number, self.entry.order.clone())).await?;
+        self.unless_stopped(self.entry.reached(JobState::Checking)).await?;
+        match &self.entry.order.task {
+            Task::Object(name) => self.fetch(name).await.map(Some),
+            Task::Round(round) => self.sign(*round).await.map(|()| None),
+        }
     }
-}
 
-/// Says that the job is ready, and waits until it is to start.
-async fn wait_for_go(shared: &Shared, entry: &Entry) {
-    entry.advance(JobState::Ready);
-    let mut holders = entry.holders.subscribe();
-    entry.urged.run_until_cancelled(holders.wait_for(|&count| count == 0)).await;
-    let board = shared.board();
-    entry.advance(JobState::Running);
-    board.admit();
-}
-
-fn start(shared: &Shared, entry: &Arc<Entry>, name: &ObjectName) -> Result<Download, Error> {
-    let job = entry.job.clone();
-    let mut options = shared.template.clone().on_event(move |event| match event {
-        Event::Progress { known_bits, bits, waiting_for } => job.send_modify(|job| {
-            (job.known_bits, job.bits) = (*known_bits, *bits);
-            job.waiting_for.clone_from(waiting_for);
-        }),
-        Event::Finished(report) => job.send_modify(|job| job.report = Some(*report.clone())),
-        _ => {}
-    });
-    options.target = shared.home.target(name)?;
-    options.object = Some(name.clone());
-    options.sha256 = entry.order.sha256.map(|digest| digest.0);
-    options.steering = Some(entry.steering.clone());
-    Ok(shared.peer.download(&shared.source, options))
-}
-
-/// Steers `download` until its output is in place, and gives that output's digest.
-async fn fetch(shared: &Shared, entry: &Entry, download: &Download) -> Result<Digest, Error> {
-    let steer = async {
+    async fn fetch(&mut self, name: &ObjectName) -> Result<Digest, Error> {
+        let (shared, entry) = (self.shared, self.entry);
+        self.unless_stopped(self.take_over()).await?;
+        let mut options = self.options(shared.home.target(name)?);
+        options.object = Some(name.clone());
+        options.sha256 = entry.order.sha256.map(|digest| digest.0);
+        options.steering = Some(entry.steering.clone());
+        let download = shared.peer.download(&shared.source, options);
         let start = async {
             entry.steering.ready.cancelled().await;
-            wait_for_go(shared, entry).await;
+            self.wait_for_go().await;
             entry.steering.go.cancel();
+            std::future::pending::<()>().await;
         };
-        entry.stop.run_until_cancelled(start).await;
-        entry.stop.cancelled().await;
-        download.stop();
-        std::future::pending().await
-    };
-    let (report, data) = tokio::select! {
-        outcome = download.outcome() => outcome?,
-        never = steer => never,
-    };
-    if let Some(checked) = entry.order.sha256 {
-        return Ok(checked);
+        tokio::select! {
+            _ = download.outcome() => {}
+            _ = self.unless_stopped(start) => download.stop(),
+        }
+        let (report, data) = self.download.insert(download).outcome().await?;
+        if let Some(checked) = entry.order.sha256 {
+            return Ok(checked);
+        }
+        // The output is in place, so it is too late to cancel.
+        let hashing = blocking(move || sha256(&data, report.bits.div_ceil(8)));
+        shared.closing.run_until_cancelled(hashing).await.ok_or_else(stopped)?.map(Digest)
     }
-    // The output is in place, so it is too late to cancel.
-    let hashing = blocking(move || sha256(&data, report.bits.div_ceil(8)));
-    shared.closing.run_until_cancelled(hashing).await.ok_or_else(stopped)?.map(Digest)
-}
 
-async fn end(shared: &Arc<Shared>, entry: &Arc<Entry>, result: Result<Digest, Error>) {
-    let mut job = entry.job.borrow().clone();
-    job.waiting_for.clear();
-    let ledger = &shared.peer.ledger;
-    match result {
-        Ok(digest) => {
-            (job.state, job.sha256) = (JobState::Done, Some(digest));
-            ledger.count(|totals| totals.jobs_done += 1);
+    async fn sign(&mut self, round: u64) -> Result<(), Error> {
+        let peer = self.shared.peer.clone();
+        let feed =
+            self.unless_stopped(blocking(move || peer.cluster().load_feed_digest())).await??;
+        let path = self.shared.home.report_path(feed.id().parse()?, round);
+        // Two different reports for one round would make this peer look like a liar.
+        if path.exists() {
+            return Ok(());
         }
-        Err(_) if entry.cancelled.is_cancelled() => {
-            info!("cancelled by the operator");
-            job.state = JobState::Cancelled;
-            ledger.count(|totals| totals.jobs_cancelled += 1);
+        self.unless_stopped(self.take_over()).await?;
+        self.unless_stopped(self.wait_for_go()).await?;
+        let options = self.options(Target::Output(path));
+        let download = self.shared.peer.round(feed, round, &self.shared.source_options, options);
+        if self.unless_stopped(download.outcome()).await.is_err() {
+            download.stop();
         }
-        // The daemon is stopping. The record stands, so the next start takes the job up again.
-        Err(error) if error.kind() == ErrorKind::Stopped => return,
-        Err(error) => {
-            warn!("failed: {error}");
-            (job.state, job.error) = (JobState::Failed, Some(error.to_string()));
-            ledger.count(|totals| totals.jobs_failed += 1);
+        self.download.insert(download).outcome().await?;
+        let shared = self.shared.clone();
+        blocking(move || shared.home.forget_old_reports()).await;
+        Ok(())
+    }
+
+    async fn unless_stopped<T>(&self, step: impl Future<Output = T>) -> Result<T, Error> {
+        self.entry.stop.run_until_cancelled(step).await.ok_or_else(stopped)
+    }
+
+    /// Waits for the last job with this task to leave, which it does once nobody is using it.
+    async fn take_over(&self) {
+        let predecessors = self.shared.board().predecessors(&self.entry.order.task);
+        for predecessor in predecessors {
+            predecessor.steering.dismissed.cancel();
+            predecessor.left.cancelled().await;
         }
     }
-    if let Err(error) = save(shared, job.clone()).await {
-        warn!("the job may run again after a restart: {error}");
+
+    /// Says that the job is ready, and waits until it is to start.
+    async fn wait_for_go(&self) {
+        self.entry.advance(JobState::Ready);
+        let mut holders = self.entry.holders.subscribe();
+        self.entry.urged.run_until_cancelled(holders.wait_for(|&count| count == 0)).await;
+        let board = self.shared.board();
+        self.entry.advance(JobState::Running);
+        board.admit();
     }
-    let forgotten = shared.board().end(entry, job);
-    forgotten.into_iter().for_each(|number| shared.home.forget(number));
+
+    fn options(&self, target: Target) -> DownloadOptions {
+        let job = self.entry.job.clone();
+        let mut options = self.shared.template.clone().on_event(move |event| match event {
+            Event::Progress { known_bits, bits, waiting_for } => job.send_modify(|job| {
+                (job.known_bits, job.bits) = (*known_bits, *bits);
+                job.waiting_for.clone_from(waiting_for);
+            }),
+            Event::Finished(report) => job.send_modify(|job| job.report = Some(*report.clone())),
+            _ => {}
+        });
+        options.target = target;
+        options
+    }
+
+    async fn save(&self, job: Job) -> Result<(), Error> {
+        let shared = self.shared.clone();
+        blocking(move || shared.home.save(&job)).await
+    }
+
+    async fn end(&self, result: Result<Option<Digest>, Error>) {
+        let mut job = self.entry.job.borrow().clone();
+        job.waiting_for.clear();
+        let ledger = &self.shared.peer.ledger;
+        match result {
+            Ok(digest) => {
+                (job.state, job.sha256) = (JobState::Done, digest);
+                ledger.count(|totals| totals.jobs_done += 1);
+            }
+            Err(_) if self.entry.cancelled.is_cancelled() => {
+                info!("cancelled by the operator");
+                job.state = JobState::Cancelled;
+                ledger.count(|totals| totals.jobs_cancelled += 1);
+            }
+            // The daemon is stopping. The record stands, so the next start takes the job up again.
+            Err(error) if error.kind() == ErrorKind::Stopped => return,
+            Err(error) => {
+                warn!("failed: {error}");
+                (job.state, job.error) = (JobState::Failed, Some(error.to_string()));
+                ledger.count(|totals| totals.jobs_failed += 1);
+            }
+        }
+        if let Err(error) = self.save(job.clone()).await {
+            warn!("the job may run again after a restart: {error}");
+        }
+        let forgotten = self.shared.board().end(self.entry, job);
+        forgotten.into_iter().for_each(|number| self.shared.home.forget(number));
+    }
 }
