@@ -116,7 +116,7 @@ fn a_liar_is_convicted_and_counted() {
 fn a_round_is_signed_once_and_its_reports_can_be_published() {
     let keys = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&keys, "EUR\nJPY\n").unwrap();
-    let shape = format!("--peers 3 --liars 1 --bad-sources 1 --keys {}", keys.path().display());
+    let shape = format!("--peers 4 --liars 1 --bad-sources 1 --keys {}", keys.path().display());
     let (fleet, publish) = (Fleet::new(&shape), "oracle publish --config c/cluster.toml --round 7");
     let source = |id| {
         fleet.sandbox().write(format!("{id}.csv"), format!("key,value\nEUR,1.{id}\nJPY,15{id}\n"));
@@ -124,9 +124,9 @@ fn a_round_is_signed_once_and_its_reports_can_be_published() {
             .sandbox()
             .start(SOURCE, &format!("--config c/cluster.toml --id {id} --table {id}.csv"))
     };
-    let (sources, _daemons) = ([1, 2, 3].map(source), fleet.daemons(3, ""));
+    let (sources, _daemons) = ([1, 2, 3].map(source), fleet.daemons(4, ""));
     let first = fleet.command("oracle round 7 --json").exits(0).json();
-    assert!(first["reports"] == 3 && first["max_query_bits"].as_u64() > Some(0), "{first}");
+    assert!(first["reports"] == 4 && first["max_query_bits"].as_u64() > Some(0), "{first}");
     let values = fleet.sandbox().bucketline(&format!("{publish} round-7")).exits(0).stdout;
     assert!(values.contains("EUR,1.2") && values.contains("JPY,152"), "{values}");
 
