@@ -9,7 +9,7 @@ use crate::{cluster::PEER, support::finish};
 /// Sends one frame to daemon 1 with the key of `owner`, and gives the reply or the error.
 fn send(fleet: &Fleet, owner: &str, frame: &str) -> String {
     let cluster = Cluster::load(fleet.sandbox().path("c/cluster.toml")).unwrap();
-    let (key, daemon) = (SecretKey::load(&cluster.key_path(owner)).unwrap(), &cluster.peers()[0]);
+    let (key, daemon) = (SecretKey::load(cluster.key_path(owner)).unwrap(), &cluster.peers()[0]);
     let reply = tokio::runtime::Runtime::new().unwrap().block_on(async {
         let (dialer, address) = (Dialer::new(&key, Service::Control), daemon.address().to_string());
         let (mut reader, mut writer) =
