@@ -100,9 +100,10 @@ impl Scenario {
     /// The most that an honest peer may draw from the source, between one start and the next.
     /// There is no bound if peers may give up on the others.
     pub fn query_bound_bits(&self) -> Option<u64> {
+        type Cluster = (Settings, u64, u64);
         thread_local! {
             /// The last answer. It can take longer to find than a run, and a batch needs only one.
-            static LAST: Cell<Option<((Settings, u64, u64), u64)>> = const { Cell::new(None) };
+            static LAST: Cell<Option<(Cluster, u64)>> = const { Cell::new(None) };
         }
         let cluster = (self.settings, self.bits, self.unit_bits);
         let bound = match LAST.get() {

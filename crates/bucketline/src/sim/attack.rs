@@ -86,7 +86,7 @@ impl Attack {
             Self::Randomized => {
                 vec![new(TwoCycle, 32, 15, 15)?.with_segmenting(Segmenting::Count(4))?]
             }
-            // The least round size at which two-cycle saves anything with a third lying.
+            // With a third lying, two-cycle needs about this many peers to have two segments.
             Self::PickAware => vec![new(TwoCycle, 128, 42, 42)?, new(Witness, 128, 42, 42)?],
         })
     }
