@@ -1,9 +1,9 @@
 # Has every peer fetch one object. Only this pod holds the operator's key.
-#   kubectl set env --local -f get.yaml OBJECT=weights.bin -o yaml | kubectl create -f -
+#   kubectl set env --local -f get.yaml OBJECT=weights.bin -o yaml | kubectl replace --force -f -
 apiVersion: batch/v1
 kind: Job
 metadata:
-  generateName: "%NAME%-get-"
+  name: "%NAME%-get"
   labels: {%LABELS%}
 spec:
   backoffLimit: 0

@@ -26,6 +26,10 @@ use crate::{
 /// Creating or removing hundreds of containers takes minutes. Past this, the engine is stuck.
 const ENGINE_LIMIT: Duration = Duration::from_secs(600);
 
+/// On a busy machine with cgroup v1, a pause is given up if a thread gets no turn within a fraction
+/// of a second. The container then runs on, and may be paused again.
+const FREEZE_TRIES: usize = 20;
+
 /// Where a station's directory appears in its container.
 const MOUNT: &str = "/data";
 
@@ -98,7 +102,14 @@ impl Project {
 
     /// Runs `docker VERB` on a node's container.
     pub(super) async fn command(&self, verb: &str, node: Node) -> anyhow::Result<()> {
-        docker(&[verb, &container(&self.name, node)]).await.map(drop)
+        let container = container(&self.name, node);
+        for _ in 1..FREEZE_TRIES {
+            match docker(&[verb, &container]).await {
+                Err(error) if error.to_string().contains("unable to freeze") => {}
+                done => return done.map(drop),
+            }
+        }
+        docker(&[verb, &container]).await.map(drop)
     }
 
     /// Takes a node off the network, or puts it back, perhaps at a new address.
