@@ -18,7 +18,7 @@ use bucketline_net::PublicKey;
 use bucketline_protocol::{PeerId, Settings};
 
 use crate::cell::median;
-use crate::{Cells, Feed, Report, ReportError, Value};
+use crate::{Cells, Feed, Report, ReportError, Value, text::printable};
 
 /// Why nothing can be published.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -71,10 +71,7 @@ pub struct SetAside {
 impl fmt::Display for SetAside {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         // A liar may choose its file's name, which must not steer a terminal.
-        for c in self.origin.chars() {
-            if c.is_control() { write!(f, "{}", c.escape_default()) } else { write!(f, "{c}") }?;
-        }
-        write!(f, " was set aside: {}", self.reason)
+        write!(f, "{} was set aside: {}", printable(&self.origin), self.reason)
     }
 }
 

@@ -297,3 +297,9 @@ fn unify_line_ends(text: &str) -> String {
 fn line_after(before: &str) -> u64 {
     unify_line_ends(before).matches('\n').count() as u64 + 1
 }
+
+/// `text` with its control characters escaped, so that it cannot steer a terminal or break a line.
+pub fn printable(text: &str) -> String {
+    let escape = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
+    text.chars().map(escape).collect()
+}

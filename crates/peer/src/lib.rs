@@ -4,6 +4,7 @@ pub mod cluster;
 pub mod daemon;
 mod download;
 mod error;
+mod files;
 mod oracle;
 mod peer;
 mod report;
@@ -16,6 +17,8 @@ pub use bucketline_protocol::{Conviction, Fault, Offence, Patience, PeerId, Prot
 pub use bucketline_source::{Header, ObjectName, Source, SourceOptions, SourceUrl};
 pub use download::{Download, DownloadOptions};
 pub use error::{Error, ErrorKind};
+#[doc(hidden)]
+pub use files::directory_of;
 pub use peer::{Peer, PeerOptions};
 pub use report::{Event, Report, SourceReport};
 use status::Status;

@@ -2,6 +2,7 @@
 
 pub mod cluster_args;
 pub mod exit;
+pub mod files;
 pub mod layers;
 pub mod logging;
 pub mod member;

@@ -6,6 +6,7 @@ use std::{
 };
 
 use anyhow::Context;
+pub use bucketline_oracle::text::printable;
 use serde::Serialize;
 
 use super::logging;
@@ -32,12 +33,6 @@ pub fn print_json(value: &impl Serialize) -> anyhow::Result<()> {
 pub fn note(text: impl fmt::Display) {
     // If stderr is gone, there is nowhere left to complain.
     let _ = logging::Stderr.write_all(format!("{text}\n").as_bytes());
-}
-
-/// `text` with its control characters escaped, so that it cannot steer a terminal or break a line.
-pub fn printable(text: &str) -> String {
-    let escape = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
-    text.chars().map(escape).collect()
 }
 
 /// `items` with commas between them.

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-pub use bucketline_peer::cluster::{parse_duration, parse_size};
-use bytesize::ByteSize;
+pub use bucketline_peer::cluster::{format_size as bytes, parse_duration, parse_size};
 
 /// A number of bits: a size such as `64MiB`, or bits as in `13bits`.
 pub fn parse_bits(text: &str) -> Result<u64, String> {
@@ -31,11 +30,6 @@ pub fn parse_rate(text: &str) -> Result<u64, String> {
 /// A duration as one word that [`parse_duration`] reads back.
 pub fn duration(duration: Duration) -> String {
     humantime::format_duration(duration).to_string().replace(' ', "")
-}
-
-/// A number of bytes, rounded for people.
-pub fn bytes(bytes: u64) -> String {
-    ByteSize(bytes).display().iec().to_string()
 }
 
 /// A number of bits, rounded for people: in bytes, unless they are few and not whole bytes.

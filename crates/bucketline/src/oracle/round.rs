@@ -17,9 +17,9 @@ use bucketline_peer::{
 use futures_util::future::join_all;
 use serde::Serialize;
 
-use super::values;
 use crate::common::{
     exit::OrUsage,
+    files,
     output::{self, printable},
     runtime,
     table::{
@@ -137,7 +137,7 @@ async fn collect(
         (report.signer, report.round) == (id, round),
         "it gave another peer's or round's report"
     );
-    values::replace(path, |mut file| file.write_all(&bytes))
+    files::replace(path, |mut file| file.write_all(&bytes))
         .with_context(|| format!("cannot write {path:?}"))
 }
 

@@ -1,16 +1,14 @@
 //! Where published values go: to standard output, or to a file that is never seen half written.
 
 use std::{
-    fs::{self, File, Permissions},
     io::{self, Write},
-    os::unix::fs::PermissionsExt,
     path::Path,
 };
 
 use anyhow::Context;
 use bucketline_oracle::Publication;
 
-use crate::common::exit::usage;
+use crate::common::{exit::usage, files};
 
 /// How values are written.
 #[derive(Clone, Copy, Debug)]
@@ -74,23 +72,6 @@ pub(super) fn print(publication: &Publication, format: Format) -> anyhow::Result
 
 /// Writes the values to `path`. If that fails, a file that was there is unchanged.
 pub(super) fn save(publication: &Publication, format: Format, path: &Path) -> anyhow::Result<()> {
-    replace(path, |file| format.write(publication, file))
+    files::replace(path, |file| format.write(publication, file))
         .with_context(|| format!("cannot write the values to {}", path.display()))
-}
-
-pub(super) fn replace(path: &Path, write: impl FnOnce(&File) -> io::Result<()>) -> io::Result<()> {
-    let old = fs::metadata(path).ok();
-    // A rename would put a plain file in the place of a pipe, a device or a link.
-    if old.as_ref().is_some_and(|old| !old.is_file()) {
-        return write(&File::options().write(true).open(path)?);
-    }
-    let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
-    let dir = path.parent().unwrap_or(&path);
-    let mode = old.map_or(Permissions::from_mode(0o666), |old| old.permissions());
-    fs::create_dir_all(dir)?;
-    let staged = tempfile::Builder::new().prefix(".values-").permissions(mode).tempfile_in(dir)?;
-    write(staged.as_file())?;
-    staged.as_file().sync_all()?;
-    staged.persist(&path)?;
-    File::open(dir)?.sync_all()
 }

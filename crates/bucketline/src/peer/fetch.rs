@@ -3,14 +3,14 @@
 use std::{io::Write, path::Path};
 
 use anyhow::Context;
-use bucketline_peer::{DownloadOptions, Event, Report, cluster::Cluster};
+use bucketline_peer::{DownloadOptions, Event, Report, cluster::Cluster, directory_of};
 use indicatif::ProgressBar;
 use tempfile::NamedTempFile;
 
 use super::{Args, metrics::Watched, start, with_exit_code};
 use crate::common::{
     exit::{OrUsage, usage},
-    logging, output, runtime, units,
+    files, logging, output, runtime, units,
 };
 
 pub(super) async fn main(args: &Args, target: &Path, cluster: Cluster) -> anyhow::Result<()> {
@@ -38,7 +38,7 @@ pub(super) async fn main(args: &Args, target: &Path, cluster: Cluster) -> anyhow
 
     let download = match round {
         Some((feed, round)) => peer.round(feed, round, &args.source.options(None)?, options),
-        None => peer.download(&args.source.source(&peer, Some(directory(target)))?, options),
+        None => peer.download(&args.source.source(&peer, Some(directory_of(target)))?, options),
     };
     let serve = async {
         if let Ok(report) = download.finished().await {
@@ -93,21 +93,17 @@ fn summary(path: &Path, report: &Report) -> String {
     )
 }
 
-fn directory(path: &Path) -> &Path {
-    path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."))
-}
-
 /// Finds a bad `--report` before anything is spent.
 fn check_report_path(path: &Path, output: &Path) -> anyhow::Result<()> {
     let place = |path: &Path| {
-        let beside = || Some(directory(path).canonicalize().ok()?.join(path.file_name()?));
+        let beside = || Some(directory_of(path).canonicalize().ok()?.join(path.file_name()?));
         path.canonicalize().ok().or_else(beside)
     };
     if path.is_dir() || (place(path).is_some() && place(path) == place(output)) {
         return Err(usage(format_args!("--report {path:?} is a directory or the output")));
     }
     if !is_special(path) {
-        let probe = NamedTempFile::new_in(directory(path)).map_err(|error| error.kind());
+        let probe = NamedTempFile::new_in(directory_of(path)).map_err(|error| error.kind());
         probe.map_err(|why| format!("cannot write the report {path:?}: {why}")).or_usage()?;
     }
     Ok(())
@@ -122,15 +118,10 @@ fn is_special(path: &Path) -> bool {
 fn write_report(args: &Args, report: &Report) -> anyhow::Result<()> {
     let Some(path) = &args.report else { return Ok(()) };
     let text = serde_json::to_string_pretty(report)? + "\n";
-    let write = || {
-        if is_special(path) {
-            return std::fs::write(path, &text);
-        }
-        let everyone = std::os::unix::fs::PermissionsExt::from_mode(0o666);
-        let mut file =
-            tempfile::Builder::new().permissions(everyone).tempfile_in(directory(path))?;
-        file.write_all(text.as_bytes())?;
-        file.persist(path).map(drop).map_err(|error| error.error)
+    let written = if is_special(path) {
+        std::fs::write(path, &text)
+    } else {
+        files::rename_over(path, None, |mut file| file.write_all(text.as_bytes()))
     };
-    write().with_context(|| format!("cannot write the report {path:?}"))
+    written.with_context(|| format!("cannot write the report {path:?}"))
 }

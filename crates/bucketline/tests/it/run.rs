@@ -4,12 +4,7 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::support::{BUCKETLINE, Sandbox, finish};
-
-/// One field of every node.
-fn column(result: &Value, field: &str) -> Value {
-    result["nodes"].as_array().unwrap().iter().map(|node| node[field].clone()).collect()
-}
+use crate::support::{BUCKETLINE, Sandbox, column, finish};
 
 #[test]
 fn every_peer_gets_the_file_for_its_share() {
@@ -30,8 +25,8 @@ fn every_peer_gets_the_file_for_its_share() {
     ] {
         assert_eq!(result[field], value, "{field}");
     }
-    assert_eq!(column(&result, "correct"), json!([true; 4].to_vec()));
-    assert_eq!(column(&result, "convicted"), json!([[], [], [], []]));
+    assert_eq!(column(&result, "correct"), [true; 4]);
+    assert_eq!(column(&result, "convicted"), vec![json!([]); 4]);
     for node in result["nodes"].as_array().unwrap() {
         assert!(node["bytes_received"].as_u64() >= Some(3 << 18), "{node}");
         assert!(node["messages_sent"].as_u64() > Some(0), "{node}");
@@ -84,7 +79,7 @@ fn a_wrong_file_fails_the_run() {
 fn a_liar_is_named_with_the_bit_that_proved_it() {
     let flags = "--peers 3 --liars 1 --size 64KiB --fault 3=garbage --patience 1m --json";
     let result = Sandbox::new().bucketline(&format!("run {flags}")).exits(0).json();
-    assert_eq!(column(&result, "faulty"), json!([false, false, true]));
+    assert_eq!(column(&result, "faulty"), [false, false, true]);
     assert_eq!(result["nodes"][0]["convicted"], json!([3]));
     assert!(result["nodes"][0]["convictions"][0]["bit"].as_u64().unwrap() < 8 << 16);
 }
@@ -116,7 +111,7 @@ fn an_earlier_runs_output_is_never_taken_for_this_ones() {
     let run = |more| sandbox.bucketline(&format!("run --peers 4 --input out/in --out out {more}"));
     run("").exits(0);
     let result = run("--fault 2=crash --json").exits(0).json();
-    assert_eq!(column(&result, "correct"), json!([true, false, true, true]));
+    assert_eq!(column(&result, "correct"), [true, false, true, true]);
     assert_eq!(sandbox.list("out"), ["in", "peer-1.out", "peer-3.out", "peer-4.out"]);
 }
 
@@ -217,6 +212,6 @@ mod signals {
         let find = || members(&sandbox).into_iter().find(|(_, words)| words.contains("--id 2"));
         kill_process(eventually("peer 2", find).0, Signal::KILL).unwrap();
         let result = run.finish().exits(0).says("peer 2 was killed from outside").json();
-        assert_eq!(column(&result, "faulty"), json!([false, true]));
+        assert_eq!(column(&result, "faulty"), [false, true]);
     }
 }

@@ -6,9 +6,11 @@ use bucketline_protocol::{BitRange, PeerId};
 use bucketline_source::{Delivery, RandomArray, Source, SourceOptions};
 use rustix::process::Signal;
 
-use crate::support::{Sandbox, eventually, finish};
+use crate::{
+    cluster::SOURCE,
+    support::{Sandbox, eventually, finish},
+};
 
-const PROGRAM: &str = env!("CARGO_BIN_EXE_bucketline-source");
 const FLAGS: &str = "--config c/cluster.toml --listen 127.0.0.1:0";
 
 fn cluster() -> Sandbox {
@@ -21,7 +23,7 @@ fn cluster() -> Sandbox {
 async fn it_serves_a_seeded_array_keeps_the_score_and_stops_in_mid_stream() {
     let sandbox = cluster();
     let process =
-        sandbox.start(PROGRAM, &format!("{FLAGS} --random 8000005bits --seed 9 --rate 1kB"));
+        sandbox.start(SOURCE, &format!("{FLAGS} --random 8000005bits --seed 9 --rate 1kB"));
     let address = eventually("the address", || {
         Some(process.stderr().split_once("seed 9 on ")?.1.split_once('\n')?.0.to_owned())
     });
@@ -60,6 +62,6 @@ fn bad_settings_exit_2_and_name_the_cause() {
         ("--random 1 --id 2", "there is no source 2"),
         ("--random 1 --key c/keys/peer-1.key", "wrong key for source 1"),
     ] {
-        finish(&mut sandbox.command(PROGRAM, &format!("{FLAGS} {flags}"))).exits(2).says(cause);
+        finish(&mut sandbox.command(SOURCE, &format!("{FLAGS} {flags}"))).exits(2).says(cause);
     }
 }

@@ -97,6 +97,11 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
     }
 }
 
+/// One field of every node in a command's JSON.
+pub fn column(result: &Value, field: &str) -> Vec<Value> {
+    result["nodes"].as_array().unwrap().iter().map(|node| node[field].clone()).collect()
+}
+
 /// A process in the background. Dropping it kills the process.
 pub struct Running {
     child: Child,

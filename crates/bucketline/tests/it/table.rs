@@ -12,9 +12,11 @@ use bucketline_peer::cluster::Cluster;
 use bucketline_protocol::BitRange;
 use bucketline_source::{Delivery, Source, SourceError, SourceOptions};
 
-use crate::support::{Sandbox, finish};
+use crate::{
+    cluster::SOURCE,
+    support::{Sandbox, finish},
+};
 
-const PROGRAM: &str = env!("CARGO_BIN_EXE_bucketline-source");
 const FLAGS: &str = "--config c/cluster.toml --id 2 --listen stdin";
 const CLEAN: &str = "key,value\nEUR,1.25\nJPY,-1510.5\n";
 
@@ -42,7 +44,7 @@ impl<'a> Serving<'a> {
     fn start(sandbox: &'a Sandbox, flags: &str) -> Self {
         let socket = TcpListener::bind("127.0.0.1:0").unwrap();
         let address = socket.local_addr().unwrap().to_string();
-        let mut command = sandbox.command(PROGRAM, &format!("{FLAGS} {flags}"));
+        let mut command = sandbox.command(SOURCE, &format!("{FLAGS} {flags}"));
         let process = command.stdin(OwnedFd::from(socket)).stderr(Stdio::null()).spawn().unwrap();
         Self { sandbox, address, process }
     }
@@ -125,7 +127,7 @@ async fn lies_are_far_off_values_under_one_version() {
 #[test]
 fn a_table_that_cannot_be_served_stops_the_source_with_its_line_and_the_cure() {
     let sandbox = oracle("");
-    let start = |flags| finish(&mut sandbox.command(PROGRAM, &format!("{FLAGS} {flags}")));
+    let start = |flags| finish(&mut sandbox.command(SOURCE, &format!("{FLAGS} {flags}")));
     for (table, cause) in [
         ("key,value\nEUR,1\nEUR,2", "duplicate key \"EUR\""),
         ("key,value\nEUR,1\nJPY,0.125", "3 decimal places and the feed keeps 2"),

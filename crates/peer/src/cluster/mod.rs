@@ -27,7 +27,7 @@ pub use self::{
     oracle::Oracle,
     read::take_settings,
     table::{ConfigError, Entry, Place, Table},
-    values::{parse_count, parse_duration, parse_size, parse_switch},
+    values::{format_size, parse_count, parse_duration, parse_size, parse_switch},
 };
 
 /// A cluster whose members have distinct ids, addresses and keys, and whose budget can be met.

@@ -19,6 +19,11 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
     }
 }
 
+/// A number of bytes, rounded for people.
+pub fn format_size(bytes: u64) -> String {
+    ByteSize(bytes).display().iec().to_string()
+}
+
 /// A duration such as `200ms`, `1.5s` or `0`.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
     match humantime::parse_duration(text.trim()) {

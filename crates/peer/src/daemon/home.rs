@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use tracing::warn;
 
 use super::{Digest, Job};
-use crate::{Error, download::Target};
+use crate::{Error, download::Target, files::sync_rename};
 
 const STATE_DIR: &str = "..bucketline";
 const RECORD_VERSION: u32 = 1;
@@ -178,7 +178,6 @@ fn replace(path: &Path, bytes: &[u8]) -> Result<(), Error> {
         fs::rename(draft, path)
     };
     write().map_err(|error| Error::storage("write", path, &error))?;
-    // Some file systems cannot sync a directory. The rename is atomic all the same.
-    let _ = File::open(path.with_file_name(".")).and_then(|dir| dir.sync_all());
+    sync_rename(path);
     Ok(())
 }

@@ -8,12 +8,11 @@ use std::{
 use bucketline_net::Channel;
 use bucketline_protocol::{PeerId, machine::Notice};
 use bucketline_source::Usage;
-use bytesize::ByteSize;
 use tokio::sync::watch;
 use tracing::{info, warn};
 
 use super::{DownloadOptions, Outcome, options::Observer};
-use crate::{Error, Event, Peer, Report, status::Account, store::DataFile};
+use crate::{Error, Event, Peer, Report, cluster::format_size, status::Account, store::DataFile};
 
 const EVENT_EVERY: Duration = Duration::from_secs(1);
 /// The first log of a wait comes sooner than the default patience ends; later ones are rarer.
@@ -167,7 +166,7 @@ impl Reporter {
 }
 
 fn size(bits: u64) -> String {
-    ByteSize(bits.div_ceil(8)).display().iec().to_string()
+    format_size(bits.div_ceil(8))
 }
 
 fn peers(peers: &[PeerId]) -> String {

@@ -20,7 +20,10 @@ use bucketline_protocol::{BitRange, machine::Runs};
 use tracing::warn;
 
 use super::{DataFile, FileStore, Identity, journal::Journal};
-use crate::Error;
+use crate::{
+    Error,
+    files::{directory_of, sync_rename},
+};
 
 /// Leaves room for our prefix and suffix within the usual limit of 255 bytes.
 const LONGEST_NAME_BYTES: usize = 230;
@@ -120,11 +123,10 @@ impl Site {
         // An earlier sync may have been told of a lost write, which is reported only once.
         data.check()?;
         if self.makes_dir {
-            data.blame("make the directory of", fs::create_dir_all(parent(&self.output)))?;
+            data.blame("make the directory of", fs::create_dir_all(directory_of(&self.output)))?;
         }
         data.blame("write", fs::rename(&self.part, &self.output))?;
-        // Some file systems cannot sync a directory. The rename is atomic all the same.
-        let _ = File::open(parent(&self.output)).and_then(|dir| dir.sync_all());
+        sync_rename(&self.output);
         Ok(())
     }
 
@@ -152,17 +154,13 @@ impl Site {
 
     /// Where the hidden files are.
     pub(crate) fn dir(&self) -> PathBuf {
-        parent(&self.part).to_owned()
+        directory_of(&self.part).to_owned()
     }
 }
 
 /// The bits after the array's end in its last byte.
 fn padding(bits: u64) -> BitRange {
     BitRange::new(bits, bits.next_multiple_of(8))
-}
-
-fn parent(path: &Path) -> &Path {
-    path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
 /// The hidden names are predictable, so a link planted at one is not followed.

@@ -17,7 +17,7 @@ use serde_json::Value;
 
 use crate::{
     cluster::{Cluster, PEER, SOURCE},
-    support::{BUCKETLINE, Finished, Running, Sandbox, eventually},
+    support::{BUCKETLINE, Finished, Running, Sandbox, column, eventually},
 };
 
 /// A busy machine must not make a live daemon look down.
@@ -125,9 +125,4 @@ impl Fleet {
             (known >= 8 * bytes as u64).then_some(())
         });
     }
-}
-
-/// One field of every node of a result.
-fn column(result: &Value, field: &str) -> Vec<Value> {
-    result["nodes"].as_array().unwrap().iter().map(|node| node[field].clone()).collect()
 }
