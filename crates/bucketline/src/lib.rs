@@ -3,8 +3,8 @@
 //! This library is internal and may change in any release. To embed a peer, use `bucketline-peer`.
 #![doc(hidden)]
 
-pub mod cli;
-pub mod common;
+mod cli;
+mod common;
 mod init;
 mod keygen;
 mod kubernetes;
@@ -12,9 +12,14 @@ mod launch;
 mod operator;
 mod oracle;
 mod outcome;
-pub mod peer;
+mod peer;
 mod plan;
 mod run;
 mod scenario;
 mod sim;
-pub mod source;
+mod source;
+
+pub use self::{
+    cli::main as cli_main, common::exit::finish, peer::main as peer_main,
+    source::main as source_main,
+};

@@ -70,6 +70,7 @@ impl SecretKey {
     }
 
     /// Signs `message` for one purpose: the signature is valid under no other `context`.
+    #[doc(hidden)]
     pub fn sign(&self, context: &str, message: &[u8]) -> Signature {
         let signature = self.pair.sign(&signed_bytes(context, message));
         Signature(signature.as_ref().try_into().expect("a signature has 64 bytes"))
@@ -151,6 +152,7 @@ impl PublicKey {
 
     /// Whether this key's owner signed `message` under `context`.
     #[must_use]
+    #[doc(hidden)]
     pub fn verify(&self, context: &str, message: &[u8], signature: &Signature) -> bool {
         let key = UnparsedPublicKey::new(&ED25519, self.0);
         key.verify(&signed_bytes(context, message), &signature.0).is_ok()

@@ -4,6 +4,9 @@
 //! a [`SecretKey`]. A connection splits into a [`FrameReader`] and a [`FrameWriter`].
 //!
 //! A [`Mesh`] keeps such a connection to every other peer, and carries [`Channel`]s over them.
+//!
+//! This crate is internal and may change in any release. To embed a peer, use `bucketline-peer`:
+//! what it re-exports from here is stable.
 
 mod connection;
 mod dial;

@@ -47,6 +47,7 @@ pub struct Medians {
 
 /// A source, and what became of it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct SourceFate {
     /// The source's name.
     pub name: String,
@@ -61,11 +62,13 @@ pub struct SourceFate {
 #[non_exhaustive]
 pub enum Fate {
     /// It finished.
+    #[non_exhaustive]
     Delivered {
         /// How many of its cells were missing.
         missing_cells: usize,
     },
     /// It ended without an array.
+    #[non_exhaustive]
     Failed {
         /// Why.
         reason: String,

@@ -68,6 +68,7 @@ impl FeedDigest {
     /// The digest of the feed whose key list is `keys`, in one pass that keeps no key.
     ///
     /// A duplicate key goes unnoticed here. No source or publisher accepts such a list.
+    #[doc(hidden)]
     pub fn scan(name: &str, keys: &Text, precision: Precision) -> Result<Self, KeyListError> {
         let mut digester = Digester::new(name, precision);
         scan(keys, |_, key| {

@@ -6,6 +6,9 @@
 //! 3. Each peer downloads every source, and a [`Collector`] takes a median per cell.
 //! 4. The peer signs its medians for the round with [`sign_report`].
 //! 5. A [`Publisher`] verifies the reports, and their medians are the [`Publication`].
+//!
+//! This crate is internal and may change in any release. To embed a peer, use `bucketline-peer`:
+//! what it re-exports from here is stable.
 
 mod cell;
 mod collect;

@@ -74,6 +74,7 @@ impl Report {
     pub const VERSION: u32 = 1;
 
     /// The report of a download that has not begun.
+    #[doc(hidden)]
     pub fn new(id: PeerId, protocol: ProtocolKind, peers: usize) -> Self {
         Self {
             version: Self::VERSION,
@@ -106,6 +107,7 @@ impl Report {
 #[non_exhaustive]
 pub enum Event {
     /// More of the data is settled. Sent for each further percent, and at least once a second.
+    #[non_exhaustive]
     Progress {
         /// Bits settled here.
         known_bits: u64,
@@ -115,6 +117,7 @@ pub enum Event {
         waiting_for: Vec<PeerId>,
     },
     /// The protocol entered a phase or cycle.
+    #[non_exhaustive]
     Phase {
         /// Counted from 0.
         phase: u32,
@@ -122,6 +125,7 @@ pub enum Event {
     /// A peer was proved to lie.
     Convicted(Conviction),
     /// A peer broke a limit or the wire format, and is ignored from here on.
+    #[non_exhaustive]
     Dropped {
         /// Which peer.
         peer: PeerId,

@@ -35,6 +35,7 @@ pub struct Status {
     /// The downloads that it is fetching or still serving.
     pub downloads: Vec<Transfer>,
     /// A daemon's unfinished and recent jobs, oldest first and without their reports.
+    #[doc(hidden)]
     pub jobs: Vec<Job>,
 }
 

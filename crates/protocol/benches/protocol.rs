@@ -1,7 +1,6 @@
 //! The hot paths of the state machines: `cargo bench --bench protocol`.
 
-// The tests use the rest of it.
-#[allow(dead_code)]
+#[expect(dead_code, reason = "the tests use the rest of it")]
 #[path = "../tests/it/network.rs"]
 mod network;
 

@@ -8,6 +8,7 @@ use crate::PeerId;
 
 /// A peer proved to lie in one download. Silence, lateness and cut frames never convict.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Conviction {
     /// The liar.
     pub peer: PeerId,
@@ -15,6 +16,14 @@ pub struct Conviction {
     pub offence: Offence,
     /// The bit that it had wrong, or else the first bit of the piece concerned.
     pub bit: u64,
+}
+
+impl Conviction {
+    /// For protocols written outside this crate, such as the simulator's broken ones.
+    #[doc(hidden)]
+    pub fn new(peer: PeerId, offence: Offence, bit: u64) -> Self {
+        Self { peer, offence, bit }
+    }
 }
 
 /// What a convicted peer did.

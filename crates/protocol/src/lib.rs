@@ -3,6 +3,9 @@
 //! Nothing here touches a socket, a file, a clock, a thread or ambient randomness. The daemon and
 //! the simulator both drive an [`Actor`](machine::Actor): one peer's side of one download, with any
 //! injected faults wrapped around it.
+//!
+//! This crate is internal and may change in any release. To embed a peer, use `bucketline-peer`:
+//! what it re-exports from here is stable.
 
 mod bits;
 pub mod codec;

@@ -9,6 +9,7 @@ use crate::PeerId;
 /// A download protocol.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "&'static str")]
+#[non_exhaustive]
 pub enum ProtocolKind {
     /// Everyone reads everything.
     Naive,
@@ -53,6 +54,7 @@ impl ProtocolKind {
     }
 
     /// Whether it is one of the paper's Byzantine protocols, for which any faulty peer may lie.
+    #[doc(hidden)]
     pub fn needs_honest_majority(self) -> bool {
         self == Self::Committee || self.is_randomized()
     }

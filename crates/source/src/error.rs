@@ -61,6 +61,7 @@ impl SourceError {
     }
 
     /// Its sort.
+    #[doc(hidden)]
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }

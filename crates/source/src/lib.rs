@@ -2,6 +2,9 @@
 //!
 //! A [`Source`] is a place to read from. Opening an object there gives a [`Reader`], which pins one
 //! version, takes reads and probes, and yields what arrives. [`server`] is the native other end.
+//!
+//! This crate is internal and may change in any release. To embed a peer, use `bucketline-peer`:
+//! what it re-exports from here is stable.
 
 mod client;
 mod error;

@@ -28,6 +28,7 @@ impl ObjectName {
     }
 
     /// The parts between its slashes.
+    #[doc(hidden)]
     pub fn parts(&self) -> impl Iterator<Item = &str> {
         self.0.split('/')
     }
@@ -35,6 +36,7 @@ impl ObjectName {
     /// Its path under `dir`, with symbolic links resolved. The object need not exist yet.
     ///
     /// Fails with [`io::ErrorKind::PermissionDenied`] if a link leads out of `dir` or nowhere.
+    #[doc(hidden)]
     pub fn under(&self, dir: &Path) -> io::Result<PathBuf> {
         let root = dir.canonicalize()?;
         let mut path = root.clone();

@@ -1,5 +1,5 @@
 //! One peer of a cluster.
 
 fn main() -> std::process::ExitCode {
-    bucketline::common::exit::finish(bucketline::peer::main())
+    bucketline::finish(bucketline::peer_main())
 }

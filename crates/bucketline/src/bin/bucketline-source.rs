@@ -1,5 +1,5 @@
 //! Serves data to a cluster's peers.
 
 fn main() -> std::process::ExitCode {
-    bucketline::common::exit::finish(bucketline::source::main())
+    bucketline::finish(bucketline::source_main())
 }

@@ -1,5 +1,5 @@
 //! Sets up, runs and studies clusters.
 
 fn main() -> std::process::ExitCode {
-    bucketline::common::exit::finish(bucketline::cli::main())
+    bucketline::finish(bucketline::cli_main())
 }

@@ -7,37 +7,37 @@ use super::units::parse_size;
 /// A cluster's size, protocol and fault budget.
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Cluster")]
-pub struct ClusterArgs {
+pub(crate) struct ClusterArgs {
     /// How many peers there are
     #[arg(long, value_name = "K")]
-    pub peers: usize,
+    pub(crate) peers: usize,
     /// How many peers may be faulty [default: (K-1)/3, or --liars if that is more]
     #[arg(long, value_name = "F")]
-    pub faults: Option<usize>,
+    pub(crate) faults: Option<usize>,
     /// How many of the faulty may lie [default: 0, or --faults for committee, two-cycle and
     /// multi-cycle]
     #[arg(long, value_name = "B")]
-    pub liars: Option<usize>,
+    pub(crate) liars: Option<usize>,
     /// One of witness, naive, single-crash, multi-crash, committee, two-cycle, multi-cycle
     #[arg(long, value_name = "NAME", default_value_t)]
-    pub protocol: ProtocolKind,
+    pub(crate) protocol: ProtocolKind,
     /// The largest message between peers [default: 256KiB and a header]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    pub max_message: Option<u64>,
+    pub(crate) max_message: Option<u64>,
     /// Randomized protocols: the chance of a wrong output to allow [default: 1e-9]
     #[arg(long, value_name = "P", conflicts_with_all = ["segments", "paper_constants"])]
-    pub epsilon: Option<f64>,
+    pub(crate) epsilon: Option<f64>,
     /// Randomized protocols: use this many segments, whatever the risk
     #[arg(long, value_name = "N", conflicts_with = "paper_constants")]
-    pub segments: Option<usize>,
+    pub(crate) segments: Option<usize>,
     /// Randomized protocols: use the constants printed in the paper
     #[arg(long)]
-    pub paper_constants: bool,
+    pub(crate) paper_constants: bool,
 }
 
 impl ClusterArgs {
     /// The settings that the flags describe, unless the protocol cannot meet them.
-    pub fn settings(&self) -> Result<Settings, SettingsError> {
+    pub(crate) fn settings(&self) -> Result<Settings, SettingsError> {
         let segmenting = match (self.epsilon, self.segments) {
             (Some(epsilon), _) => Segmenting::ExactTails { epsilon },
             (_, Some(count)) => Segmenting::Count(count),

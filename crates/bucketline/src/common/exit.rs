@@ -11,7 +11,7 @@ use bucketline_protocol::SettingsError;
 use super::{logging, output};
 
 /// The exit code for bad usage or settings.
-pub const USAGE: u8 = 2;
+pub(crate) const USAGE: u8 = 2;
 
 #[derive(Debug)]
 struct Usage(String);
@@ -25,12 +25,12 @@ impl fmt::Display for Usage {
 impl std::error::Error for Usage {}
 
 /// An error that the user can mend by changing a flag or a setting.
-pub fn usage(message: impl fmt::Display) -> anyhow::Error {
+pub(crate) fn usage(message: impl fmt::Display) -> anyhow::Error {
     Usage(format!("{message:#}")).into()
 }
 
 /// Marks a result's error as bad usage.
-pub trait OrUsage<T> {
+pub(crate) trait OrUsage<T> {
     /// The same result, with an error that exits with [`USAGE`].
     fn or_usage(self) -> anyhow::Result<T>;
 }

@@ -11,7 +11,7 @@ use bucketline_peer::directory_of;
 
 /// Replaces the file that `path` leads to, durably and with its permissions, or else leaves it as
 /// it was. Missing directories are made.
-pub fn replace(path: &Path, write: impl FnOnce(&File) -> io::Result<()>) -> io::Result<()> {
+pub(crate) fn replace(path: &Path, write: impl FnOnce(&File) -> io::Result<()>) -> io::Result<()> {
     let old = fs::metadata(path).ok();
     // A rename would put a plain file in the place of a pipe, a device or a link.
     if old.as_ref().is_some_and(|old| !old.is_file()) {
@@ -26,7 +26,7 @@ pub fn replace(path: &Path, write: impl FnOnce(&File) -> io::Result<()>) -> io::
 }
 
 /// Writes a new file beside `path`, and renames it over whatever is there. Nothing is synced.
-pub fn rename_over(
+pub(crate) fn rename_over(
     path: &Path,
     permissions: Option<Permissions>,
     write: impl FnOnce(&File) -> io::Result<()>,

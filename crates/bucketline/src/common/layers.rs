@@ -19,14 +19,14 @@ use super::{
 };
 
 /// What the name of every variable starts with.
-pub const VARIABLE_PREFIX: &str = "BUCKETLINE_";
+pub(crate) const VARIABLE_PREFIX: &str = "BUCKETLINE_";
 
 /// The flags that say which part of which file to read, and so cannot come from it.
 const CONFIG: &str = "config";
 const ID: &str = "id";
 
 /// The variable that stands for `--flag`.
-pub fn variable(flag: &str) -> String {
+pub(crate) fn variable(flag: &str) -> String {
     format!("{VARIABLE_PREFIX}{}", flag.to_uppercase().replace('-', "_"))
 }
 
@@ -34,7 +34,7 @@ pub fn variable(flag: &str) -> String {
 ///
 /// `A` must have a required `--config`, and an `--id` that is required or has a default. That id is
 /// in the cluster. Like clap, this exits the process on `--help` or a bad command line.
-pub fn parse<A: clap::Parser>(role: Role) -> anyhow::Result<(A, Cluster)> {
+pub(crate) fn parse<A: clap::Parser>(role: Role) -> anyhow::Result<(A, Cluster)> {
     parse_from(role, std::env::args_os().collect(), |name| std::env::var_os(name))
         .map_err(|error| error.downcast::<clap::Error>().map_or_else(|e| e, |clap| clap.exit()))
 }

@@ -13,7 +13,7 @@ static FORMAT: OnceLock<LogFormat> = OnceLock::new();
 
 /// How log lines are written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum LogFormat {
+pub(crate) enum LogFormat {
     /// Lines for people
     Text,
     /// One JSON object a line
@@ -32,7 +32,7 @@ enum LogLevel {
 
 /// The flags that set up logging.
 #[derive(Clone, Debug, clap::Args)]
-pub struct LogArgs {
+pub(crate) struct LogArgs {
     /// How to write logs, which go to stderr
     #[arg(long, value_name = "FORMAT", default_value = "text", ignore_case = true)]
     #[arg(global = true, help_heading = "Process")]
@@ -45,7 +45,7 @@ pub struct LogArgs {
 
 impl LogArgs {
     /// Starts logging. Call it once.
-    pub fn init(&self) {
+    pub(crate) fn init(&self) {
         FORMAT.get_or_init(|| self.log_format);
         let level = match self.log_level {
             LogLevel::Off => LevelFilter::OFF,
@@ -72,12 +72,12 @@ impl LogArgs {
 }
 
 /// Whether logs are JSON, so that nothing else may be written to stderr.
-pub fn is_json() -> bool {
+pub(crate) fn is_json() -> bool {
     FORMAT.get() == Some(&LogFormat::Json)
 }
 
 /// A progress bar that counts bytes. It is hidden unless stderr is a terminal with text logs.
-pub fn progress_bar() -> ProgressBar {
+pub(crate) fn progress_bar() -> ProgressBar {
     if is_json() || !io::stderr().is_terminal() {
         return ProgressBar::hidden();
     }

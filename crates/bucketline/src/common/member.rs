@@ -16,14 +16,14 @@ use rustix::process::{Pid, getppid};
 use super::{exit::OrUsage, logging::LogArgs, monitor::Monitor, runtime};
 
 /// What `--help` says about the other places that flags come from.
-pub const LAYERS_HELP: &str = "\
+pub(crate) const LAYERS_HELP: &str = "\
 A flag that is not given is taken from its variable (--log-level from BUCKETLINE_LOG_LEVEL), then
 from this member's entry in the cluster file, then from the file's defaults.
 
 Exit status: 0 on success, 1 on a failed run, 2 on bad usage or settings.";
 
 /// A launcher puts its process id here, so that a child notices if it died before the child began.
-pub const PARENT_VARIABLE: &str = "BUCKETLINE_PARENT_PID";
+pub(crate) const PARENT_VARIABLE: &str = "BUCKETLINE_PARENT_PID";
 
 /// Where a listening socket comes from.
 #[derive(Clone, Copy, Debug)]
@@ -48,7 +48,7 @@ impl FromStr for Listen {
 
 /// The flags of any member's process. Parse them with [`super::layers::parse`].
 #[derive(Clone, Debug, clap::Args)]
-pub struct MemberArgs {
+pub(crate) struct MemberArgs {
     /// The cluster file
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
@@ -75,7 +75,10 @@ pub struct MemberArgs {
 
 impl MemberArgs {
     /// Sets up logging and the runtime, and runs `main`. Call it on the main thread.
-    pub fn run<T>(&self, main: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    pub(crate) fn run<T>(
+        &self,
+        main: impl Future<Output = anyhow::Result<T>>,
+    ) -> anyhow::Result<T> {
         self.log.init();
         if self.die_with_parent {
             die_with_parent()?;
@@ -84,19 +87,23 @@ impl MemberArgs {
     }
 
     /// The secret key of `member`, checked against the cluster file.
-    pub fn secret_key(&self, cluster: &Cluster, member: &Member) -> anyhow::Result<SecretKey> {
+    pub(crate) fn secret_key(
+        &self,
+        cluster: &Cluster,
+        member: &Member,
+    ) -> anyhow::Result<SecretKey> {
         let path = self.key.clone().unwrap_or_else(|| cluster.key_path(&member.name()));
         Ok(member.load_key(&path)?)
     }
 
     /// The status port, if one was asked for.
-    pub async fn monitor(&self) -> anyhow::Result<Option<Monitor>> {
+    pub(crate) async fn monitor(&self) -> anyhow::Result<Option<Monitor>> {
         let Some(address) = self.status_addr else { return Ok(None) };
         Monitor::bind(address).await.map(Some)
     }
 
     /// The listening socket of `member`. Call it within the runtime.
-    pub fn listener(&self, member: &Member) -> anyhow::Result<tokio::net::TcpListener> {
+    pub(crate) fn listener(&self, member: &Member) -> anyhow::Result<tokio::net::TcpListener> {
         let listener = match self.listen {
             None => member.bind(None)?,
             Some(Listen::Bind(address)) => member.bind(Some(address))?,

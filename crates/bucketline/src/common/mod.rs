@@ -1,13 +1,13 @@
 //! What the three binaries share.
 
-pub mod cluster_args;
-pub mod exit;
-pub mod files;
-pub mod layers;
-pub mod logging;
-pub mod member;
-pub mod monitor;
-pub mod output;
-pub mod runtime;
-pub mod table;
-pub mod units;
+pub(crate) mod cluster_args;
+pub(crate) mod exit;
+pub(crate) mod files;
+pub(crate) mod layers;
+pub(crate) mod logging;
+pub(crate) mod member;
+pub(crate) mod monitor;
+pub(crate) mod output;
+pub(crate) mod runtime;
+pub(crate) mod table;
+pub(crate) mod units;

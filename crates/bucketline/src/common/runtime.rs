@@ -10,7 +10,7 @@ use tokio::{
 };
 
 /// Runs `main` on `threads` threads, or on one a core.
-pub fn block_on<T>(
+pub(crate) fn block_on<T>(
     threads: Option<u16>,
     main: impl Future<Output = anyhow::Result<T>>,
 ) -> anyhow::Result<T> {
@@ -30,7 +30,7 @@ pub fn block_on<T>(
 }
 
 /// Resolves on SIGTERM or Ctrl-C. Both are caught from this call on, not from the first poll.
-pub fn shutdown_signal() -> anyhow::Result<impl Future<Output = ()> + Send + use<>> {
+pub(crate) fn shutdown_signal() -> anyhow::Result<impl Future<Output = ()> + Send + use<>> {
     let catch = |kind| signal(kind).context("cannot catch signals");
     let mut terminate = catch(SignalKind::terminate())?;
     let mut interrupt = catch(SignalKind::interrupt())?;

@@ -6,7 +6,7 @@ use super::output::printable;
 
 /// Which edge of its column a cell keeps to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Align {
+pub(crate) enum Align {
     /// For words.
     Left,
     /// For numbers.
@@ -15,20 +15,20 @@ pub enum Align {
 
 /// Rows under a heading, in aligned columns. It prints without a final newline.
 #[derive(Debug)]
-pub struct TextTable {
+pub(crate) struct TextTable {
     aligns: Vec<Align>,
     rows: Vec<Vec<String>>,
 }
 
 impl TextTable {
     /// A table with these columns and no rows.
-    pub fn new<'a>(columns: impl IntoIterator<Item = (&'a str, Align)>) -> Self {
+    pub(crate) fn new<'a>(columns: impl IntoIterator<Item = (&'a str, Align)>) -> Self {
         let (heading, aligns) = columns.into_iter().map(|(name, at)| (name.into(), at)).unzip();
         Self { aligns, rows: vec![heading] }
     }
 
     /// Adds a row. Cells left out at its end are empty.
-    pub fn row(&mut self, cells: impl IntoIterator<Item: AsRef<str>>) {
+    pub(crate) fn row(&mut self, cells: impl IntoIterator<Item: AsRef<str>>) {
         self.rows.push(cells.into_iter().map(|cell| printable(cell.as_ref())).collect());
     }
 }

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-pub use bucketline_peer::cluster::{format_size as bytes, parse_duration, parse_size};
+pub(crate) use bucketline_peer::cluster::{format_size as bytes, parse_duration, parse_size};
 
 /// A number of bits: a size such as `64MiB`, or bits as in `13bits`.
-pub fn parse_bits(text: &str) -> Result<u64, String> {
+pub(crate) fn parse_bits(text: &str) -> Result<u64, String> {
     let lower = text.trim().to_lowercase();
     match lower.strip_suffix("bits").or_else(|| lower.strip_suffix("bit")) {
         Some(count) => parse_bit_count(count),
@@ -14,13 +14,13 @@ pub fn parse_bits(text: &str) -> Result<u64, String> {
 }
 
 /// A plain number of bits, within the same bound as a size.
-pub fn parse_bit_count(text: &str) -> Result<u64, String> {
+pub(crate) fn parse_bit_count(text: &str) -> Result<u64, String> {
     let bits = text.trim().parse().ok().filter(|&bits: &u64| bits <= 1 << 63);
     bits.ok_or_else(|| format!("{text:?} is not a whole number of bits, at most 2^63"))
 }
 
 /// Bytes a second, above zero: `8MiB` or `8MiB/s`.
-pub fn parse_rate(text: &str) -> Result<u64, String> {
+pub(crate) fn parse_rate(text: &str) -> Result<u64, String> {
     match parse_size(text.trim().trim_end_matches("/s"))? {
         0 => Err("a rate must be above zero; leave it out for no limit".into()),
         rate => Ok(rate),
@@ -28,12 +28,12 @@ pub fn parse_rate(text: &str) -> Result<u64, String> {
 }
 
 /// A duration as one word that [`parse_duration`] reads back.
-pub fn duration(duration: Duration) -> String {
+pub(crate) fn duration(duration: Duration) -> String {
     humantime::format_duration(duration).to_string().replace(' ', "")
 }
 
 /// A number of bits, rounded for people: in bytes, unless they are few and not whole bytes.
-pub fn bits(bits: u64) -> String {
+pub(crate) fn bits(bits: u64) -> String {
     match bits {
         1 => "1 bit".into(),
         ..8192 if !bits.is_multiple_of(8) => format!("{bits} bits"),
@@ -42,12 +42,12 @@ pub fn bits(bits: u64) -> String {
 }
 
 /// A number in full, with commas between its thousands.
-pub fn grouped(number: u64) -> String {
+pub(crate) fn grouped(number: u64) -> String {
     indicatif::HumanCount(number).to_string()
 }
 
 /// `part` as a percentage of `whole`, or a dash if there is no whole.
-pub fn percent(part: u64, whole: u64) -> String {
+pub(crate) fn percent(part: u64, whole: u64) -> String {
     if whole == 0 { "-".into() } else { format!("{:.1}%", 100.0 * part as f64 / whole as f64) }
 }
 

@@ -67,7 +67,7 @@ pub(super) async fn main(args: &Args, target: &Path, cluster: Cluster) -> anyhow
 
 fn show(bar: &ProgressBar, event: &Event) {
     match event {
-        Event::Progress { known_bits, bits, waiting_for } if !bar.is_hidden() => {
+        Event::Progress { known_bits, bits, waiting_for, .. } if !bar.is_hidden() => {
             bar.set_length(bits.div_ceil(8));
             bar.set_position(known_bits / 8);
             bar.set_message(match &waiting_for[..] {

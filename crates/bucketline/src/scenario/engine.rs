@@ -262,11 +262,11 @@ impl<B: Backend> Engine<'_, B> {
     fn note(&mut self, peer: PeerId, event: Event) {
         let node = Node::Peer(peer);
         let mark = match event {
-            Event::Phase { phase } => Mark::Phase(phase),
+            Event::Phase { phase, .. } => Mark::Phase(phase),
             Event::Convicted(conviction) => Mark::Convicted(conviction),
-            Event::Dropped { peer, reason } => Mark::Dropped(peer, reason),
+            Event::Dropped { peer, reason, .. } => Mark::Dropped(peer, reason),
             Event::GaveUp => Mark::GaveUp,
-            Event::Progress { known_bits, bits, waiting_for } => {
+            Event::Progress { known_bits, bits, waiting_for, .. } => {
                 self.history(node).waiting_for = waiting_for;
                 return self.advance(peer, known_bits, bits);
             }

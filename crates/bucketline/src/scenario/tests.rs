@@ -116,7 +116,10 @@ impl Backend for Recording {
 }
 
 fn progress(id: usize, percent: u64) -> Notice {
-    Notice::Said(peer(id), Event::Progress { known_bits: percent, bits: 100, waiting_for: vec![] })
+    let event = serde_json::json!({
+        "event": "progress", "known_bits": percent, "bits": 100, "waiting_for": [],
+    });
+    Notice::Said(peer(id), serde_json::from_value::<Event>(event).unwrap())
 }
 
 fn finished(id: usize) -> Notice {

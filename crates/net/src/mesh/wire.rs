@@ -8,7 +8,7 @@ use crate::frame::PREFIX_BYTES;
 pub const FRAME_HEADER_BYTES: usize = PREFIX_BYTES + DATA_HEADER_BYTES;
 pub(super) const DATA_HEADER_BYTES: usize = 9;
 
-/// Channels that one peer may have open. With [`MAX_OPEN_BYTES`], it can make us hold about 1 MiB.
+/// Channels that one peer may have open. With `MAX_OPEN_BYTES`, it can make us hold about 1 MiB.
 pub const MAX_CHANNELS: usize = 256;
 
 /// Room for a long object name and a few terms, one of them an origin's version tag.

@@ -3,8 +3,6 @@
 //! Every member has a copy, and it holds no secret. Besides identities, an entry may hold flags
 //! for that member's process, and `[peer-defaults]` and `[source-defaults]` flags for all. Those
 //! are handed on unread, since only the program knows its flags. Any other unknown key is refused.
-//!
-//! [`Table`] and the `parse_*` functions also serve other files of settings.
 
 mod address;
 mod member;
@@ -21,12 +19,15 @@ use std::path::{Path, PathBuf};
 use bucketline_net::PublicKey;
 use bucketline_protocol::{PeerId, Settings};
 
+pub use self::table::ConfigError;
+// For the programs, which also write cluster files and read other files of settings.
+#[doc(hidden)]
 pub use self::{
     address::Address,
     member::{Member, Role},
     oracle::Oracle,
     read::take_settings,
-    table::{ConfigError, Entry, Place, Table},
+    table::{Entry, Place, Table},
     values::{format_size, parse_count, parse_duration, parse_size, parse_switch},
 };
 
@@ -44,6 +45,24 @@ pub struct Cluster {
     oracle: Option<Oracle>,
 }
 
+impl Cluster {
+    /// Reads and checks a cluster file. No secret key is touched.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        read::cluster(path.as_ref(), Table::load(path.as_ref())?)
+    }
+
+    /// Like [`Cluster::load`], with `text` as the content of `path`.
+    pub fn parse(text: &str, path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        read::cluster(path.as_ref(), Table::parse(text, path.as_ref())?)
+    }
+
+    /// Where the file is.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+}
+
+#[doc(hidden)]
 impl Cluster {
     /// The version of the file's format.
     pub const VERSION: u32 = 1;
@@ -77,21 +96,6 @@ impl Cluster {
             source_defaults,
             oracle,
         })
-    }
-
-    /// Reads and checks a cluster file. No secret key is touched.
-    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        read::cluster(path.as_ref(), Table::load(path.as_ref())?)
-    }
-
-    /// Like [`Cluster::load`], with `text` as the content of `path`.
-    pub fn parse(text: &str, path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        read::cluster(path.as_ref(), Table::parse(text, path.as_ref())?)
-    }
-
-    /// Where the file is.
-    pub fn path(&self) -> &Path {
-        &self.path
     }
 
     /// The protocol and its fault budget.
@@ -164,4 +168,5 @@ impl Cluster {
 }
 
 /// The operator's name, for [`Cluster::key_path`].
+#[doc(hidden)]
 pub const OPERATOR: &str = "operator";

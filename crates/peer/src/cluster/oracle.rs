@@ -39,7 +39,7 @@ pub struct Oracle {
 
 impl Oracle {
     /// The deadline of a file that sets none.
-    pub const DEFAULT_DEADLINE: Duration = Duration::from_secs(60);
+    const DEFAULT_DEADLINE: Duration = Duration::from_secs(60);
 
     /// An oracle with the default precision and deadline.
     pub fn new(feed: impl Into<String>, keys: impl Into<PathBuf>, max_bad_sources: usize) -> Self {
@@ -95,6 +95,7 @@ impl Cluster {
     ///
     /// Refuses fewer than 2t+1 sources for t bad ones, and a fault budget under which too few
     /// peers are sure to report: with k peers, f faults and b liars it needs k−f ≥ 2b+1.
+    #[doc(hidden)]
     pub fn with_oracle(self, oracle: Oracle) -> Result<Self, ConfigError> {
         check_name(&oracle.feed).map_err(|why| ConfigError(format!("the feed: {why}")))?;
         check_deadline(oracle.deadline).map_err(ConfigError)?;
@@ -104,11 +105,13 @@ impl Cluster {
     }
 
     /// The `[oracle]` section, if there is one.
+    #[doc(hidden)]
     pub fn oracle(&self) -> Option<&Oracle> {
         self.oracle.as_ref()
     }
 
     /// Reads the oracle's key list. It is an error if the cluster is no oracle.
+    #[doc(hidden)]
     pub fn load_feed(&self) -> Result<Feed, ConfigError> {
         self.read_keys(|oracle, keys| {
             Ok(Feed::new(&oracle.feed, KeyList::parse(keys)?, oracle.precision))
@@ -130,6 +133,7 @@ impl Cluster {
     }
 
     /// Starts a peer's round. The collector numbers the sources as [`Cluster::sources`] does.
+    #[doc(hidden)]
     pub fn collector(&self, feed: impl Into<FeedDigest>) -> Result<Collector, ConfigError> {
         let name = |source: &Member| match source.label() {
             Some(label) => format!("{} ({label})", source.id()),

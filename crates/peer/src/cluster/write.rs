@@ -27,6 +27,7 @@ const DEFAULTS: &str = "
 
 impl Cluster {
     /// The text of a new file with these settings and members. Flags are not written.
+    #[doc(hidden)]
     pub fn to_toml(&self) -> String {
         let mut text = String::new();
         self.write(&mut text).expect("writing to a string cannot fail");

@@ -55,6 +55,7 @@ const PLAIN: [(&str, Fault); 10] = [
 
 impl Fault {
     /// The faults that count against the liar budget.
+    #[doc(hidden)]
     pub const LIES: &[Self] = &[
         Self::FlipBit,
         Self::Garbage,
@@ -66,6 +67,7 @@ impl Fault {
     ];
 
     /// Whether it counts against the liar budget.
+    #[doc(hidden)]
     pub fn is_lie(self) -> bool {
         Self::LIES.contains(&self)
     }

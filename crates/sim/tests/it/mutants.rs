@@ -106,7 +106,7 @@ fn endless_chatter_from_faulty_peers_does_not_hide_a_hang() {
 fn blaming_an_honest_peer_is_found() {
     fn mutant(cx: &mut Context) -> Box<dyn Protocol> {
         let (peer, offence) = (PeerId::from_index(0), bucketline_protocol::Offence::WrongBit);
-        cx.convict(bucketline_protocol::Conviction { peer, offence, bit: 0 });
+        cx.convict(bucketline_protocol::Conviction::new(peer, offence, 0));
         protocol_for(cx)
     }
     is_found(

@@ -54,6 +54,7 @@ struct Shared {
 
 impl Source {
     /// The source server at `host:port` that holds `server_key`, read as the holder of `key`.
+    #[doc(hidden)]
     pub fn native(
         address: &str,
         server_key: PublicKey,
@@ -86,6 +87,7 @@ impl Source {
     /// Opens the object `name`, or the source's only object, and pins its version.
     ///
     /// A source that is not up yet is tried until the timeout. Dropping the future gives up.
+    #[doc(hidden)]
     pub async fn open(&self, name: Option<&ObjectName>) -> Result<Reader, SourceError> {
         let meter = Arc::new(Meter::new(self.shared.clone()));
         let opened = match &self.backend {
@@ -97,6 +99,7 @@ impl Source {
 
     /// Text that is the same whenever an object that was opened with `info` has the same content,
     /// and otherwise differs. There is none if the origin gives no version. Do not show it.
+    #[doc(hidden)]
     pub fn content_id(&self, info: &ObjectInfo) -> Option<String> {
         match &self.backend {
             Backend::Native(_) => Some(info.version.clone()),
@@ -107,12 +110,14 @@ impl Source {
     }
 
     /// What all its readers have paid so far.
+    #[doc(hidden)]
     pub fn usage(&self) -> Usage {
         self.shared.total.get()
     }
 
     /// What a source server has counted since it started, for one object or for all. It tells only
     /// the holder of the operator's key.
+    #[doc(hidden)]
     pub async fn counts(&self, object: Option<&ObjectName>) -> Result<Counts, SourceError> {
         let counts = match &self.backend {
             Backend::Native(native) => native.counts(object, &self.shared).await,

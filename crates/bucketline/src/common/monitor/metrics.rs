@@ -8,24 +8,24 @@ pub(super) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8"
 
 /// A page of metrics. Every name gets the prefix `bucketline_`.
 #[derive(Debug, Default)]
-pub struct Metrics(pub(super) String);
+pub(crate) struct Metrics(pub(super) String);
 
 /// A metric that has been described, and awaits its values.
 #[derive(Debug)]
 #[must_use]
-pub struct Family<'a> {
+pub(crate) struct Family<'a> {
     page: &'a mut String,
     name: &'static str,
 }
 
 impl Metrics {
     /// A count that only grows. Its name ends in `_total`.
-    pub fn counter(&mut self, name: &'static str, help: &'static str) -> Family<'_> {
+    pub(crate) fn counter(&mut self, name: &'static str, help: &'static str) -> Family<'_> {
         self.describe(name, "counter", help)
     }
 
     /// A value that may rise and fall.
-    pub fn gauge(&mut self, name: &'static str, help: &'static str) -> Family<'_> {
+    pub(crate) fn gauge(&mut self, name: &'static str, help: &'static str) -> Family<'_> {
         self.describe(name, "gauge", help)
     }
 
@@ -38,12 +38,16 @@ impl Metrics {
 
 impl Family<'_> {
     /// Gives its one value.
-    pub fn is(self, value: impl Display) {
+    pub(crate) fn is(self, value: impl Display) {
         let _ = writeln!(self.page, "bucketline_{} {value}", self.name);
     }
 
     /// Gives a value for each setting of `label`.
-    pub fn by(self, label: &str, values: impl IntoIterator<Item = (impl Display, impl Display)>) {
+    pub(crate) fn by(
+        self,
+        label: &str,
+        values: impl IntoIterator<Item = (impl Display, impl Display)>,
+    ) {
         for (key, value) in values {
             let key =
                 key.to_string().replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");

@@ -21,7 +21,7 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-pub use self::metrics::{Family, Metrics};
+pub(crate) use self::metrics::Metrics;
 use super::exit::usage;
 
 /// Far more than probes and scrapers make at once. Past it the oldest makes way, so idle
@@ -33,7 +33,7 @@ const REQUEST_LIMIT: Duration = Duration::from_secs(10);
 const MAX_REQUEST_BYTES: usize = 32 << 10;
 
 /// A process's state at one moment. As JSON it is `/status`.
-pub trait Snapshot: Serialize + Send + 'static {
+pub(crate) trait Snapshot: Serialize + Send + 'static {
     /// Why the process is not ready, if it is not.
     fn hindrance(&self) -> Option<String>;
 
@@ -43,11 +43,11 @@ pub trait Snapshot: Serialize + Send + 'static {
 
 /// A bound status port.
 #[derive(Debug)]
-pub struct Monitor(TcpListener);
+pub(crate) struct Monitor(TcpListener);
 
 impl Monitor {
     /// Listens on `address`, and logs the port that it got.
-    pub async fn bind(address: SocketAddr) -> anyhow::Result<Self> {
+    pub(crate) async fn bind(address: SocketAddr) -> anyhow::Result<Self> {
         let refuse = |error| usage(format_args!("--status-addr {address}: cannot listen: {error}"));
         let listener = TcpListener::bind(address).await.map_err(refuse)?;
         tracing::info!("status is at http://{}/status", listener.local_addr()?);
@@ -55,7 +55,7 @@ impl Monitor {
     }
 
     /// Serves what `look` sees, until the result is dropped.
-    pub fn serve<S: Snapshot>(
+    pub(crate) fn serve<S: Snapshot>(
         self,
         look: impl Fn() -> S + Send + Sync + 'static,
     ) -> AbortOnDropHandle<()> {

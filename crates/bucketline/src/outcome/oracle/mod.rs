@@ -73,7 +73,7 @@ impl SourceRow {
             let Some(part) = parts(run.trace, peer).get(id - 1) else { continue };
             match &part.fate.fate {
                 SourceFate::Delivered { .. } => row.delivered.push(peer),
-                SourceFate::Failed { reason } => {
+                SourceFate::Failed { reason, .. } => {
                     row.error.get_or_insert_with(|| reason.clone());
                     row.failed.push(peer);
                 }
