@@ -16,6 +16,7 @@ mod crash;
 mod cycles;
 mod decision;
 mod download;
+mod duration;
 mod fault;
 mod id;
 mod message;
@@ -46,6 +47,7 @@ pub mod machine {
             Action, Context, DataSend, Download, Event, Notice, ProbeId, Protocol, TimerId,
             Violation, protocol_for,
         },
+        duration::parse_duration,
         fault::{Actor, Forgery},
         message::{Digest, Form, Message, Status},
         params::Params,

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use bucketline_protocol::machine;
 use bytesize::ByteSize;
 
 /// The largest size: far more than any disk, and its count of bits still fits in 64.
@@ -26,10 +27,10 @@ pub fn format_size(bytes: u64) -> String {
 
 /// A duration such as `200ms`, `1.5s` or `0`.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
-    match humantime::parse_duration(text.trim()) {
-        Ok(duration) if duration <= LONGEST => Ok(duration),
-        Ok(_) => Err(format!("{text:?} is too long; the most is 10 years")),
-        Err(_) => Err(format!("{text:?} is not a duration; write it like 200ms, 30s or 5m")),
+    match machine::parse_duration(text.trim()) {
+        Some(duration) if duration <= LONGEST => Ok(duration),
+        Some(_) => Err(format!("{text:?} is too long; the most is 10 years")),
+        None => Err(format!("{text:?} is not a duration; write it like 200ms, 30s or 5m")),
     }
 }
 

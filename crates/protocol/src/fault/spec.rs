@@ -4,6 +4,8 @@ use std::{fmt, str::FromStr, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
+use crate::duration::parse_duration;
+
 /// One way for a peer to misbehave.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
@@ -89,7 +91,7 @@ fn duration(value: Option<&str>) -> Result<Duration, String> {
     /// Longer is surely a slip, and could overflow a clock.
     const LONGEST: Duration = Duration::from_secs(24 * 60 * 60);
     value
-        .and_then(|value| humantime::parse_duration(value).ok())
+        .and_then(parse_duration)
         .filter(|duration| !duration.is_zero() && *duration <= LONGEST)
         .ok_or_else(|| "it needs a duration above zero and up to a day, such as =200ms".into())
 }
@@ -148,7 +150,35 @@ impl From<Fault> for String {
 
 #[cfg(test)]
 mod tests {
+    use proptest::{collection::vec, prelude::*, sample::select, test_runner::RngSeed};
+
     use super::*;
+
+    /// Random text rarely names a fault, so most of this is made of a fault's parts.
+    fn spec() -> impl Strategy<Value = String> {
+        let starts = "slow= reset-links= crash-after= Crash_At_Phase= drip ";
+        let parts = "0 1 1000 4294967296 18446744073709551615s 1000ms ns ms s h y . - + = \t İ";
+        let one_of = |all: &str| select(Vec::from_iter(all.split(' ').map(String::from)));
+        let rest = vec(prop_oneof![9 => one_of(parts), 1 => ".{0,3}"], 0..5);
+        (one_of(starts), rest).prop_map(|(start, rest)| start + &rest.concat())
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            cases: 5000,
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn any_text_gives_a_fault_or_an_error_that_quotes_it(text in spec()) {
+            match text.parse::<Fault>() {
+                Ok(fault) => prop_assert_eq!(fault.to_string().parse(), Ok(fault)),
+                Err(error) => assert!(error.to_string().contains(&format!("{text:?}"))),
+            }
+        }
+    }
 
     #[test]
     fn every_fault_prints_as_it_is_typed() {
