@@ -141,3 +141,39 @@ pub enum Event {
     /// The peer stopped serving the others. This report also counts what it sent after finishing.
     Left(Box<Report>),
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::Value;
+
+    use super::*;
+
+    /// Whether `now` has all that `then` had: fields may be added, and nothing else may change.
+    fn keeps(now: &Value, then: &Value) -> bool {
+        match (now, then) {
+            (Value::Object(now), Value::Object(then)) => {
+                then.iter().all(|(key, then)| now.get(key).is_some_and(|now| keeps(now, then)))
+            }
+            (Value::Array(now), Value::Array(then)) => {
+                now.len() == then.len() && now.iter().zip(then).all(|(now, then)| keeps(now, then))
+            }
+            _ => now == then,
+        }
+    }
+
+    fn assert_still_read<T: Serialize + serde::de::DeserializeOwned>(text: &str) {
+        let now = serde_json::to_value(serde_json::from_str::<T>(text).unwrap()).unwrap();
+        assert!(keeps(&now, &serde_json::from_str(text).unwrap()), "{text} became {now}");
+    }
+
+    #[test]
+    fn the_first_format_is_still_read_and_written() {
+        let report = include_str!("../tests/fixtures/report-v1.json");
+        assert_still_read::<Report>(report);
+        for event in ["finished", "left"] {
+            assert_still_read::<Event>(&format!(r#"{{"event": "{event}", {}"#, &report[1..]));
+        }
+        let events = include_str!("../tests/fixtures/events-v1.jsonl");
+        events.lines().for_each(assert_still_read::<Event>);
+    }
+}

@@ -52,3 +52,10 @@ fn a_signature_holds_for_one_key_context_and_message() {
     assert!(!key(0).public().verify("ab", b"d", &signature));
     assert!(!key(0).public().verify("a", b"bc", &signature));
 }
+
+#[test]
+fn the_first_key_format_is_still_read() {
+    let key = SecretKey::load(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/key-v1.txt"));
+    let public = "ed25519:8a88e3dd7409f195fd52db2d3cba5d72ca6709bf1d94121bf3748801b40f6f5c";
+    assert_eq!(key.unwrap().public(), public.parse().unwrap());
+}

@@ -95,3 +95,33 @@ fn a_member_refuses_a_key_that_is_not_its_own() {
     assert!(error.contains("wrong key for peer 2"), "{error}");
     assert!(cluster.member(Role::Peer, 0).unwrap_err().to_string().contains("1 to 4"));
 }
+
+#[test]
+fn the_first_format_is_still_read() {
+    let text = include_str!("../../tests/fixtures/cluster-v1.toml");
+    let cluster = Cluster::parse(text, "c.toml").unwrap();
+    let settings = Settings::new(ProtocolKind::TwoCycle, 4, Some(1), Some(1))
+        .and_then(|settings| settings.with_max_message_bytes(64 << 10))
+        .and_then(|settings| settings.with_segmenting(Segmenting::ExactTails { epsilon: 1e-6 }));
+    assert_eq!(cluster.settings(), settings.unwrap());
+    let addresses = Vec::from_iter(cluster.peers().iter().map(|peer| peer.address().to_string()));
+    assert_eq!(addresses, ["a.example:7401", "[2001:db8::2]:7401", "192.0.2.3:443", "d.example:1"]);
+    assert_eq!(cluster.peers()[0].public_key(), key(1));
+    assert_eq!(cluster.peers()[2].listen, "0.0.0.0:7401".parse().ok());
+    assert_eq!(cluster.sources()[0].label(), Some("north"));
+    assert!(cluster.operator().is_some());
+
+    let flag =
+        |table: Option<&Table>, key| table.unwrap().get(key).unwrap().texts().unwrap().concat();
+    assert_eq!(flag(cluster.default_flags(Role::Peer), "give-up-after"), "2m");
+    assert_eq!(flag(cluster.default_flags(Role::Source), "rate"), "50MiB");
+    assert_eq!(flag(cluster.peers()[3].flags(), "fault"), "slow=200ms");
+
+    let oracle = Oracle {
+        keys_encoding: "cp1252".parse().ok(),
+        precision: "4".parse().unwrap(),
+        deadline: std::time::Duration::from_secs(90),
+        ..Oracle::new("rates", "keys.txt", 0)
+    };
+    assert_eq!(cluster.oracle(), Some(&oracle));
+}

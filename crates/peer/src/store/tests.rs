@@ -173,6 +173,19 @@ proptest! {
     }
 
     #[test]
+    fn any_bytes_after_the_header_settle_nothing_and_cost_nothing(
+        words in prop::collection::vec(prop_oneof![0..70_u64, any::<u64>()], 0..40),
+        tail in prop::collection::vec(any::<u8>(), 0..8),
+    ) {
+        let dir = tempdir().unwrap();
+        settle(dir.path(), &[(0, 9)]);
+        let state = dir.path().join(".out.bucketline.state");
+        let bytes = Vec::from_iter(words.into_iter().flat_map(u64::to_le_bytes).chain(tail));
+        overwrite(state.clone(), fs::metadata(state).unwrap().len(), &bytes);
+        prop_assert_eq!(open(dir.path(), "v1").2, [(0, 9)]);
+    }
+
+    #[test]
     fn it_behaves_like_the_store_in_memory(
         steps in prop::collection::vec((0..4_u8, 0..BITS, 1..20_u64, any::<[u8; 4]>()), 1..40),
     ) {
