@@ -2,9 +2,9 @@
 //!
 //! The reader fills each frame in an allocation of its exact size, so a frame that is kept pins no
 //! other memory and an idle reader holds none. The writer lets its caller build frames in place,
-//! and sends all that have gathered in one write.
+//! sends all that have gathered in one write, and holds no buffer between writes.
 
-use std::{io, mem};
+use std::{cell::Cell, io, mem};
 
 use bytes::{BufMut, Bytes};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -12,6 +12,12 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use crate::{NetError, ReadHalf, WriteHalf};
 
 pub(crate) const PREFIX_BYTES: usize = 4;
+
+thread_local! {
+    /// The write buffer that this thread emptied last. Its writers take turns at it, which keeps it
+    /// in the processor's cache, where a buffer for each would not fit.
+    static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
 
 /// Reads frames. After an error the stream is out of step and must be dropped.
 #[derive(Debug)]
@@ -98,6 +104,9 @@ impl<W: AsyncWrite + Unpin> FrameWriter<W> {
         &mut self,
         build: impl FnOnce(&mut Vec<u8>) -> io::Result<T>,
     ) -> Result<T, NetError> {
+        if self.buffer.capacity() == 0 {
+            self.buffer = SPARE.take();
+        }
         let start = self.buffer.len();
         self.buffer.extend_from_slice(&[0; PREFIX_BYTES]);
         let built = build(&mut self.buffer).map_err(NetError::Io).and_then(|value| {
@@ -134,6 +143,9 @@ impl<W: AsyncWrite + Unpin> FrameWriter<W> {
         }
         self.buffer.clear();
         self.written = 0;
+        if self.buffer.capacity() > 0 {
+            SPARE.set(mem::take(&mut self.buffer));
+        }
         Ok(self.stream.flush().await?)
     }
 
@@ -141,11 +153,6 @@ impl<W: AsyncWrite + Unpin> FrameWriter<W> {
     pub async fn send(&mut self, frame: &[u8]) -> Result<(), NetError> {
         self.push(frame)?;
         self.flush().await
-    }
-
-    /// Frees the buffer's spare memory; for a writer about to go idle.
-    pub fn shrink(&mut self) {
-        self.buffer.shrink_to_fit();
     }
 
     /// Flushes and ends this direction. To be sure that the last frames are not lost to a TCP

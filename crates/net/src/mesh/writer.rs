@@ -22,7 +22,7 @@ use crate::{FrameWriter, NetError};
 /// A batch ends with the frame that takes it past this: enough to make a system call worthwhile.
 const BATCH_BYTES: usize = 64 * 1024;
 
-/// Buffers are freed after this long without work; sooner would cost a busy link page faults.
+/// Queues give up their spare room after this long without work.
 const IDLE: Duration = Duration::from_millis(100);
 
 pub(super) struct Writer<'a> {
@@ -87,7 +87,6 @@ impl<'a> Writer<'a> {
                         self.frames.send(&Message::Heartbeat.to_vec()).await?;
                         self.remote.meter.sent.add_frame(crate::frame::PREFIX_BYTES + 1);
                     }
-                    self.frames.shrink();
                     self.outbox.shrink();
                     self.receipts.shrink_to_fit();
                 }

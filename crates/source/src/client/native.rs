@@ -236,7 +236,6 @@ impl Object {
             retry.progressed();
             (heard, deadline) = (reader.bytes_read(), retry.deadline());
         }
-        writer.shrink();
         Ok(Link { reader, writer })
     }
 
