@@ -29,6 +29,8 @@ pub use frame::{FrameReader, FrameWriter};
 pub use handshake::{Service, WIRE_VERSION};
 pub use key::{KeyError, PublicKey, SecretKey, Signature};
 pub use listen::{Accepted, ListenLimits, Listener};
+#[cfg(fuzzing)]
+pub use mesh::reencode_link_message;
 pub use mesh::{
     Absence, Bulk, Channel, ChannelEvent, FRAME_HEADER_BYTES, LARGEST_FRAME, LinkStatus,
     MAX_CHANNELS, Member, Mesh, MeshConfig, OpenError, Sender, Traffic,

@@ -58,3 +58,5 @@ pub use files::directory_of;
 pub use peer::{Peer, PeerOptions};
 pub use report::{Event, Report, SourceReport};
 use status::Status;
+#[cfg(fuzzing)]
+pub use store::resumed_bits;

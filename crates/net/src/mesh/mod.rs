@@ -30,6 +30,8 @@ use tracing::{Instrument, debug};
 pub use channel::{Absence, Channel, ChannelEvent, OpenError};
 pub use outbox::{Bulk, Sender};
 pub use status::{LinkStatus, Traffic};
+#[cfg(fuzzing)]
+pub use wire::reencode_link_message;
 pub use wire::{FRAME_HEADER_BYTES, MAX_CHANNELS};
 
 use self::keeper::{Arrival, Keeper};

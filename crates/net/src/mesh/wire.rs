@@ -134,6 +134,12 @@ fn text(frame: &mut Bytes) -> Option<String> {
     Some(text)
 }
 
+/// For the fuzzer: the encoding of the message that `frame` decodes to, if any.
+#[cfg(fuzzing)]
+pub fn reencode_link_message(frame: Bytes) -> Option<Vec<u8>> {
+    Message::decode(frame).map(|message| message.to_vec())
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::collection::vec;

@@ -187,3 +187,14 @@ impl Store for FileStore {
         }
     }
 }
+
+/// For the fuzzer: the bits that a download of `bits` to `output` would take up from earlier ones.
+#[cfg(fuzzing)]
+pub fn resumed_bits(
+    output: &std::path::Path,
+    version: &str,
+    max_liars: usize,
+    bits: u64,
+) -> Result<Runs, Error> {
+    Ok(Site::claim(output, None)?.open(Identity::new(&[version], max_liars), bits)?.1)
+}
