@@ -1,9 +1,20 @@
 # shellcheck shell=sh
-# What the checks share. Each takes BUCKETLINE, the path of a built `bucketline` with the other two
-# programs beside it, static or not. Whatever a check makes in Docker bears the name $run.
+# What the checks share. Each takes one argument: the directory of the three built programs, static
+# or not, such as target/release. Whatever a check makes in Docker bears the name $run.
 set -eu
 root=$(cd "$(dirname "$0")/../.." && pwd)
-BUCKETLINE=$(readlink -f -- "${BUCKETLINE:?set it to the path of a built bucketline}")
+if [ $# -ne 1 ]; then
+    echo "usage: $0 DIR, where DIR holds the built programs" >&2
+    exit 2
+fi
+for program in "$1/bucketline" "$1/bucketline-peer" "$1/bucketline-source"; do
+    if [ ! -f "$program" ] || [ ! -x "$program" ]; then
+        echo "${0##*/}: $program is not a program; build it with cargo" >&2
+        exit 2
+    fi
+done
+BUCKETLINE=$(readlink -f -- "$1/bucketline")
+shift
 export BUCKETLINE
 run=bucketline-check-$(od -An -N6 -tx1 /dev/urandom | tr -d ' \n')
 image=bucketline:$run
