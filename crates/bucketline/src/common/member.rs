@@ -54,7 +54,7 @@ pub(crate) struct MemberArgs {
     config: PathBuf,
     /// This member's secret key [default: keys/NAME.key beside the cluster file]
     #[arg(long, value_name = "FILE")]
-    key: Option<PathBuf>,
+    pub(crate) key: Option<PathBuf>,
     /// The IP:PORT to listen on, or `stdin` for a listening socket passed as standard input
     /// [default: the port of this member's address]
     #[arg(long, value_name = "ADDR")]

@@ -15,6 +15,7 @@ use bucketline_peer::cluster::{Cluster, Member};
 use super::values::{self, Format};
 use crate::common::{
     exit::{OrUsage, usage},
+    files,
     output::list,
 };
 
@@ -63,8 +64,11 @@ pub(super) fn main(args: Args) -> anyhow::Result<()> {
             let output = output.display();
             return Err(usage(format!("--output {output} is named as a report; end it in .csv")));
         }
-        let key_list = cluster.oracle().map(|oracle| cluster.beside(&oracle.keys));
-        values::check_apart(output, reports.iter().chain(&key_list).chain([&args.config]))?;
+        files::check_target(
+            "--output",
+            output,
+            reports.iter().chain(&files::of_cluster(&cluster)),
+        )?;
     }
 
     let peer_keys: Vec<_> = cluster.peers().iter().map(Member::public_key).collect();

@@ -8,7 +8,7 @@ use std::{
 use anyhow::Context;
 use bucketline_oracle::Publication;
 
-use crate::common::{exit::usage, files};
+use crate::common::files;
 
 /// How values are written.
 #[derive(Clone, Copy, Debug)]
@@ -32,32 +32,15 @@ impl Format {
     }
 }
 
-/// Refuses an `output` that would replace one of the command's own `inputs`.
-pub(super) fn check_apart(
-    output: &Path,
-    inputs: impl IntoIterator<Item: AsRef<Path>>,
-) -> anyhow::Result<()> {
-    let Ok(real) = output.canonicalize() else { return Ok(()) };
-    if inputs
-        .into_iter()
-        .any(|input| input.as_ref().canonicalize().is_ok_and(|input| input == real))
-    {
-        let output = output.display();
-        return Err(usage(format!("--output {output} is also an input; choose another file")));
-    }
-    Ok(())
-}
-
 /// Finds out before a run, and not after it, that nothing can be saved at `path`.
 pub(super) fn check_writable(path: &Path) -> anyhow::Result<()> {
     let check = || {
-        anyhow::ensure!(!path.is_dir(), "it is a directory");
         if path.metadata().map_or(true, |old| old.is_file()) {
             let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
             let nearest = path.ancestors().skip(1).find(|dir| dir.exists());
             tempfile::tempfile_in(nearest.unwrap_or(&path))?;
         }
-        Ok(())
+        io::Result::Ok(())
     };
     check().with_context(|| format!("cannot write the values to {}", path.display()))
 }

@@ -86,7 +86,7 @@ pub(super) struct SourceArgs {
     header: Vec<String>,
     /// A PEM file of certificate authorities to trust besides the system's
     #[arg(long, value_name = "FILE")]
-    ca_file: Option<PathBuf>,
+    pub(super) ca_file: Option<PathBuf>,
     /// How many HTTP requests may run at once
     #[arg(long, value_name = "N", default_value = "1")]
     source_connections: NonZeroUsize,

@@ -15,7 +15,11 @@ use crate::common::{
 
 pub(super) async fn main(args: &Args, target: &Path, cluster: Cluster) -> anyhow::Result<()> {
     let mut signal = std::pin::pin!(runtime::shutdown_signal()?);
+    let mut inputs = files::of_cluster(&cluster);
+    inputs.extend(args.member.key.iter().chain(&args.source.ca_file).cloned());
+    files::check_target("--output", target, &inputs)?;
     if let Some(path) = &args.report {
+        files::check_target("--report", path, &inputs)?;
         check_report_path(path, target)?;
     }
     let round = args.round.map(|round| cluster.load_feed_digest().map(|feed| (feed, round)));
@@ -45,7 +49,7 @@ pub(super) async fn main(args: &Args, target: &Path, cluster: Cluster) -> anyhow
             // Scripts need not wait for the peer to leave. A failure here recurs below.
             let _ = write_report(args, &report);
             if !events {
-                let _ = output::print(summary(target, &report));
+                let _ = output::print(summary(target, &report, args.round));
             }
         }
         download.left().await;
@@ -81,9 +85,10 @@ fn show(bar: &ProgressBar, event: &Event) {
 }
 
 /// The paper's three measures: queries, messages and time.
-fn summary(path: &Path, report: &Report) -> String {
+fn summary(path: &Path, report: &Report, round: Option<u64>) -> String {
+    let signed = round.map(|round| format!("signed round {round}, on ")).unwrap_or_default();
     format!(
-        "{}: {} in {:.2} s; drew {} ({}) from the source, sent {} messages",
+        "{}: {signed}{} in {:.2} s; drew {} ({}) from the source, sent {} messages",
         output::printable(&path.to_string_lossy()),
         units::bits(report.bits),
         report.seconds,
@@ -99,8 +104,8 @@ fn check_report_path(path: &Path, output: &Path) -> anyhow::Result<()> {
         let beside = || Some(directory_of(path).canonicalize().ok()?.join(path.file_name()?));
         path.canonicalize().ok().or_else(beside)
     };
-    if path.is_dir() || (place(path).is_some() && place(path) == place(output)) {
-        return Err(usage(format_args!("--report {path:?} is a directory or the output")));
+    if place(path).is_some() && place(path) == place(output) {
+        return Err(usage(format_args!("--report {path:?} is also the output")));
     }
     if !is_special(path) {
         let probe = NamedTempFile::new_in(directory_of(path)).map_err(|error| error.kind());

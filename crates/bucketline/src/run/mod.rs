@@ -13,13 +13,11 @@ use anyhow::{Context, anyhow};
 use bucketline_protocol::{PeerId, ProtocolKind, Settings};
 
 pub(crate) use self::args::Args;
-use self::{
-    outputs::{Outputs, check_target},
-    truth::Truth,
-};
+use self::{outputs::Outputs, truth::Truth};
 use crate::{
     common::{
         exit::{OrUsage, usage},
+        files::check_target,
         runtime,
     },
     launch::{Launch, containers::Venue, flag},

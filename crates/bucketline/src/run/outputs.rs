@@ -6,13 +6,14 @@
 
 use std::{
     fs, io,
-    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use bucketline_protocol::PeerId;
 use tempfile::TempDir;
+
+use crate::common::files::check_target;
 
 /// The directory that peers write to. Dropping it removes whatever is still there.
 pub(crate) struct Outputs {
@@ -70,17 +71,4 @@ impl Outputs {
 
 fn paths_in(dir: &Path, peers: usize) -> Vec<PathBuf> {
     PeerId::all(peers).map(|id| dir.join(format!("peer-{id}.out"))).collect()
-}
-
-/// Refuses to write to a directory, or to one of `inputs` under any of its names.
-pub(crate) fn check_target(flag: &str, target: &Path, inputs: &[&Path]) -> anyhow::Result<()> {
-    let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
-    let shown = target.display();
-    ensure!(!target.is_dir(), "{shown} is a directory; choose another {flag}");
-    let is_input = |file| inputs.iter().any(|input| identity(input) == Some(file));
-    ensure!(
-        !identity(target).is_some_and(is_input),
-        "{shown} is an input, and would be overwritten; choose another {flag}"
-    );
-    Ok(())
 }

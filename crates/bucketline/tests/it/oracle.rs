@@ -179,9 +179,9 @@ fn the_output_replaces_no_input_and_no_link() {
     let sandbox = reported();
     publish(&sandbox, "--output r/one.report r/two.report").exits(2).says("named as a report");
     for input in ["c/cluster.toml", "r/../c/feed-keys.txt"] {
-        publish(&sandbox, &format!("r --output {input}")).exits(2).says("also an input");
+        publish(&sandbox, &format!("r --output {input}")).exits(2).says("is an input");
     }
-    publish(&sandbox, "r --output c").exits(1).says("cannot write the values to c");
+    publish(&sandbox, "r --output c").exits(2).says("is a directory");
 
     sandbox.write("real.csv", "old");
     symlink("real.csv", sandbox.path("link.csv")).unwrap();

@@ -132,14 +132,16 @@ fn mistakes_are_refused_before_anything_starts() {
         ("--peers 4 --liars 2", "reports to outvote the liars"),
         ("--peers 4 --table odd.csv", "--decimal-mark"),
         ("--peers 4 --table absent.csv", "absent.csv"),
+        ("--peers 4 --table a.csv,odd.csv", "spaces between tables"),
     ] {
         run(&sandbox, flags).exits(2).says(cause);
     }
-    for (output, cause) in [("a.csv", "also an input"), ("tmp", "it is a directory")] {
+    for (output, cause) in [("a.csv", "is an input"), ("tmp", "is a directory")] {
         let words = format!("oracle run --peers 1 {THREE} --output {output}");
         sandbox.bucketline(&words).exits(2).says(cause);
     }
     run(&sandbox, "--peers 1 --table odd.csv --decimal-mark 4=comma").exits(0);
+    run(&sandbox, "--peers 1 --table ./a.csv").exits(0).says("sources 1 and 4 both serve");
 }
 
 #[test]

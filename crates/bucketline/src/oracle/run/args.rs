@@ -76,6 +76,10 @@ pub(in crate::oracle) struct Args {
 
 impl Args {
     pub(super) fn tables(&self) -> anyhow::Result<Tables> {
+        let is_list = |path: &&PathBuf| path.to_string_lossy().contains(',') && !path.exists();
+        if let Some(path) = self.table.iter().find(is_list) {
+            return Err(usage(format!("there is no table {path:?}; put spaces between tables")));
+        }
         let mut all: Vec<_> = self.table.iter().cloned().map(Provider::new).collect();
         if let Some(text) = self.source_fault.iter().find(|text| split_ids(text).is_none()) {
             let text = text.escape_debug();

@@ -25,7 +25,7 @@ use super::{
     values::{self, Format},
 };
 use crate::{
-    common::{exit::OrUsage, runtime},
+    common::{exit::OrUsage, files, runtime},
     launch::{Launch, containers::Venue, flag},
     outcome::oracle::{OracleOutcome, Published, Signed},
     scenario::{Node, Provider, Scenario, Tables, Trace},
@@ -49,7 +49,7 @@ pub(crate) fn run(
     venue: &Venue,
 ) -> anyhow::Result<()> {
     if let Some(output) = output {
-        values::check_apart(output, tables.files())?;
+        files::check_target("--output", output, tables.files())?;
         values::check_writable(output).or_usage()?;
     }
     let (feed, keys) = read_feed(&tables.oracle).or_usage()?;
@@ -99,8 +99,15 @@ fn read_feed(oracle: &Oracle) -> anyhow::Result<(Feed, Text)> {
 
 fn read_range<'a>(tables: &Tables, feed: &'a Feed) -> anyhow::Result<HonestRange<'a>> {
     let mut range = HonestRange::new(feed);
-    for provider in &tables.providers {
+    for (index, provider) in tables.providers.iter().enumerate() {
         let path = &provider.table;
+        let is_repeat = |earlier: &Provider| {
+            earlier.options == provider.options && files::are_one(&earlier.table, path)
+        };
+        if let Some(first) = tables.providers[..index].iter().position(is_repeat) {
+            let (first, second) = (first + 1, index + 1);
+            warn!("sources {first} and {second} both serve {path:?}, so it has several votes");
+        }
         ensure!(
             path.metadata().map_or(true, |metadata| metadata.is_file()),
             "{} is not a regular file; a table is read twice, so save it to one",
