@@ -3,6 +3,7 @@
 use std::future::Future;
 
 use anyhow::Context;
+use futures_util::future::OptionFuture;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     runtime::Builder,
@@ -29,17 +30,28 @@ pub(crate) fn block_on<T>(
     result
 }
 
-/// Resolves on SIGTERM or Ctrl-C. Both are caught from this call on, not from the first poll.
+/// Resolves on SIGTERM, Ctrl-C or a hangup. They are caught from this call on, not from the first
+/// poll.
 pub(crate) fn shutdown_signal() -> anyhow::Result<impl Future<Output = ()> + Send + use<>> {
     let catch = |kind| signal(kind).context("cannot catch signals");
     let mut terminate = catch(SignalKind::terminate())?;
     let mut interrupt = catch(SignalKind::interrupt())?;
+    let mut hangup = heeds_hangups().then(|| catch(SignalKind::hangup())).transpose()?;
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
+            Some(_) = OptionFuture::from(hangup.as_mut().map(|hangup| hangup.recv())) => {}
         }
     })
+}
+
+/// Whether SIGHUP is known not to be ignored. Catching it regardless would defeat `nohup`.
+fn heeds_hangups() -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let ignored = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    // SIGHUP is the lowest bit.
+    ignored.is_some_and(|mask| u64::from_str_radix(mask.trim(), 16).is_ok_and(|mask| mask & 1 == 0))
 }
 
 /// A large cluster needs more sockets than the customary soft limit of 1,024.

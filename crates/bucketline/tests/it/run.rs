@@ -172,6 +172,7 @@ fn a_setting_that_only_a_peer_can_refuse_is_still_bad_usage() {
 #[cfg(target_os = "linux")]
 mod signals {
     use rustix::process::{Pid, Signal, kill_process};
+    use tokio::signal::unix::{SignalKind, signal};
 
     use super::*;
     use crate::support::eventually;
@@ -187,9 +188,11 @@ mod signals {
         fs::read_dir("/proc").unwrap().flatten().filter_map(process).collect()
     }
 
-    #[test]
-    fn no_process_outlives_the_run() {
-        for signal in [Signal::INT, Signal::TERM, Signal::KILL] {
+    #[tokio::test]
+    async fn no_process_outlives_the_run() {
+        // Children inherit an ignored hangup, as when the tests run under nohup, but not a handler.
+        let _handler = signal(SignalKind::hangup()).unwrap();
+        for signal in [Signal::INT, Signal::TERM, Signal::HUP, Signal::KILL] {
             let sandbox = Sandbox::new();
             let run = sandbox.start(BUCKETLINE, "run --peers 3 --rate 1KiB --out out");
             eventually("the cluster", || (members(&sandbox).len() == 4).then_some(()));
@@ -202,6 +205,17 @@ mod signals {
                 assert_eq!([sandbox.list("tmp"), sandbox.list("out")].concat(), [""; 0]);
             }
         }
+    }
+
+    #[test]
+    fn a_run_under_nohup_outlives_a_hangup() {
+        let sandbox = Sandbox::new();
+        std::os::unix::fs::symlink(BUCKETLINE, sandbox.path("program")).unwrap();
+        let run =
+            sandbox.start("nohup", "./program run --peers 2 --size 1KiB --source-fault slow=1s");
+        eventually("the cluster", || (!members(&sandbox).is_empty()).then_some(()));
+        run.signal(Signal::HUP);
+        run.finish().exits(0);
     }
 
     #[test]
