@@ -56,6 +56,7 @@ pub(super) fn describe(job: &Job) -> String {
         (JobState::Running, _) if job.bits == 0 => job.state.to_string(),
         (JobState::Running, []) => done,
         (JobState::Running, late) => format!("{done}, waiting for {}", list(late)),
+        (JobState::Checking, _) => "checking the source and the disk".into(),
         (state, _) => state.to_string(),
     }
 }

@@ -134,8 +134,10 @@ fn job_table(nodes: &[Node]) -> String {
     let mut table =
         TextTable::new([("asked", Left), ("job", Left), ("size", Right), ("peers", Left)]);
     let first_recent = orders.len().saturating_sub(RECENT_JOBS);
+    let mut hidden = 0;
     for (index, ((micros, task), jobs)) in orders.into_iter().enumerate() {
         if index < first_recent && jobs.iter().all(|(_, job)| job.state.is_over()) {
+            hidden += 1;
             continue;
         }
         let mut states = BTreeMap::<_, Vec<PeerId>>::new();
@@ -153,5 +155,8 @@ fn job_table(nodes: &[Node]) -> String {
             states.collect::<Vec<_>>().join("; "),
         ]);
     }
-    table.to_string()
+    match hidden {
+        0 => table.to_string(),
+        _ => format!("{table}\nEarlier jobs, which --json shows: {hidden}"),
+    }
 }

@@ -86,6 +86,10 @@ impl Delivery {
                 ),
             );
         }
+        if answers.peers.iter().all(|answer| answer.job.is_none()) {
+            problems
+                .push("is `bucketline-peer --data-dir` running, with this cluster file?".into());
+        }
         let is_wrong = nodes.iter().any(|row| row.judged && row.fate == Fate::Wrong);
         let jobs =
             answers.peers.iter().zip(&nodes).filter_map(|(it, row)| Some((it.job.as_ref()?, row)));

@@ -239,7 +239,7 @@ impl Local {
         if view.warned {
             debug!("peer {id} is still left out of {:?}: {how}", self.name);
         } else {
-            warn!("peer {id} is left out of {:?}: {how}", self.name);
+            warn!("peer {id} is left out of {:?}: {how}; all peers must agree on it", self.name);
         }
         if !view.differs {
             self.inbox.push(ChannelEvent::Down(id, Absence::TermsDiffer(how)), charge);

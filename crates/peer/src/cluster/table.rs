@@ -181,7 +181,9 @@ impl Table {
             Err(error) => {
                 let place = error.span().map_or(whole, |span| lines.place(span.start));
                 let line = text.lines().nth(place.line() - 1).unwrap_or_default();
-                let hint = lookalike(line).unwrap_or_default();
+                let is_repeat = error.message().contains("duplicate") && is_single_header(line);
+                let repeat = is_repeat.then_some("; a table that repeats is headed [[like-this]]");
+                let hint = repeat.or_else(|| lookalike(line)).unwrap_or_default();
                 Err(place.error(format_args!("this is not TOML: {}{hint}", error.message())))
             }
         }
@@ -212,7 +214,9 @@ impl Table {
     /// Removes the entry of `key`, which must be there.
     pub fn require(&mut self, key: &'static str) -> Result<Entry, ConfigError> {
         self.take(key).ok_or_else(|| {
-            match self.entries.iter().find(|entry| is_slip(&entry.key, key)) {
+            // Required keys are plain values, so a table such as `[[peer]]` is no slip for `peers`.
+            let mut values = self.entries.iter().filter(|entry| entry.texts().is_ok());
+            match values.find(|entry| is_slip(&entry.key, key)) {
                 Some(slip) => slip.unknown([key]),
                 None => self.place.error(format_args!("the key `{key}` is missing")),
             }
@@ -308,6 +312,10 @@ impl Lines {
     }
 }
 
+fn is_single_header(line: &str) -> bool {
+    line.trim_start().strip_prefix('[').is_some_and(|rest| !rest.starts_with('['))
+}
+
 /// Names what a word processor or a web page puts for a space or a quote, which no eye can find.
 fn lookalike(line: &str) -> Option<&'static str> {
     line.chars().find_map(|c| match c {
@@ -350,6 +358,9 @@ mod tests {
         assert!(table("a = 1\nb = \n").unwrap_err().to_string().starts_with("etc/a.toml, line 2:"));
         assert!(table("a =\u{a0}1").unwrap_err().to_string().contains("no-break"));
         assert!(table("a = “b”").unwrap_err().to_string().contains("curly quote"));
+        assert!(table("[event]\n[event]").unwrap_err().to_string().contains("[[like-this]]"));
+        let no_slip = table("[[peer]]").unwrap().require("peers").unwrap_err().to_string();
+        assert_eq!(no_slip, "etc/a.toml: the key `peers` is missing");
 
         let mut slip = table("\nfualts = 1").unwrap();
         assert!(slip.take("faults").is_none());

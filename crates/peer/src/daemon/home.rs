@@ -85,7 +85,7 @@ impl Home {
             return Err(refuse(&"a symbolic link on its path leads to the daemon's own state"));
         }
         if output.is_dir() {
-            return Err(refuse(&"a directory has that name here; remove it first"));
+            return Err(refuse(&"a directory has that name here, and a job fetches one file"));
         }
         let is_file = |dir: &&Path| self.root.join(dir).metadata().is_ok_and(|it| !it.is_dir());
         if let Some(file) = inside.ancestors().skip(1).find(is_file) {
