@@ -36,7 +36,9 @@ fn fifty_kills_never_leave_a_partial_output() {
         assert!(cluster.output(1).is_none_or(|output| output == cluster.data));
     }
     // The others may have left once they saw peer 1 complete.
-    cluster.exact(&cluster.peer(1, "--patience 0 --give-up-after 1s"));
+    let last = cluster.peer(1, "--patience 0 --give-up-after 1s --linger 2m");
+    cluster.exact(&last);
+    // It stays up for the others: with the liar, its death would be one fault too many.
     others[..2].iter().for_each(|peer| drop(cluster.exact(peer)));
 }
 
