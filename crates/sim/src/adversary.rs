@@ -4,7 +4,7 @@ use std::{fmt, str::FromStr};
 
 use bucketline_protocol::Fault;
 
-/// One way to make a run hard. `docs/simulator.md` describes each.
+/// One way to make a run hard. `docs/design/simulator.md` describes each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Tactic {
