@@ -1,14 +1,9 @@
 //! A connection on which both ends have proved their keys.
 
-use std::io;
-use std::pin::Pin;
-use std::task::{Context, Poll};
-
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_rustls::TlsStream;
 
 use crate::socket::Socket;
-use crate::{FrameReader, FrameWriter, PublicKey, tls};
+use crate::{FrameReader, FrameWriter, PublicKey, ReadHalf, WriteHalf, tls};
 
 /// Ciphertext held for one system call: room for 128 KiB of data and its headers.
 const TLS_WRITE_BYTES: usize = 132 * 1024;
@@ -44,41 +39,5 @@ impl Connection {
 
     pub(crate) fn dialed(&self) -> bool {
         matches!(*self.0, TlsStream::Client(_))
-    }
-}
-
-/// The incoming bytes of a [`Connection`].
-#[derive(Debug)]
-pub struct ReadHalf(tokio::io::ReadHalf<Box<TlsStream<Socket>>>);
-
-impl AsyncRead for ReadHalf {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        out: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_read(cx, out)
-    }
-}
-
-/// The outgoing bytes of a [`Connection`].
-#[derive(Debug)]
-pub struct WriteHalf(tokio::io::WriteHalf<Box<TlsStream<Socket>>>);
-
-impl AsyncWrite for WriteHalf {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write(cx, bytes)
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_shutdown(cx)
     }
 }

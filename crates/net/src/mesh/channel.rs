@@ -4,72 +4,11 @@ use std::fmt;
 use std::sync::Arc;
 
 use bucketline_protocol::PeerId;
-use bytes::Bytes;
 
 use super::inbox::Inbox;
-use super::wire::{MAX_CHANNELS, MAX_OPEN_BYTES, MAX_TERMS};
-use super::{Sender, Shared, Traffic, lock};
-
-/// What a [`Channel`] reports. For each peer, frames come only between an `Up` and the next `Down`,
-/// and two `Up`s always have a `Down` between them.
-#[derive(Debug)]
-pub enum ChannelEvent {
-    /// A fresh session: nothing sent in an earlier one will arrive, in either direction.
-    Up(PeerId, Sender),
-    /// A frame of the current session.
-    Frame(PeerId, Bytes),
-    /// The session is over, or there cannot be one now. An `Up` may still follow.
-    Down(PeerId, Absence),
-}
-
-impl ChannelEvent {
-    /// The peer that the event is about.
-    pub fn peer(&self) -> PeerId {
-        let (Self::Up(peer, _) | Self::Frame(peer, _) | Self::Down(peer, _)) = self;
-        *peer
-    }
-}
-
-/// Why a channel is down towards a peer.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Absence {
-    /// A dial failed; the peer may not have started yet. Only ever a peer's first event.
-    Unreachable,
-    /// The session was up and its link died.
-    LinkLost,
-    /// The session was up and the peer closed the channel.
-    Closed,
-    /// The peer opened the channel with other terms. The text says how they differ.
-    TermsDiffer(String),
-}
-
-impl fmt::Display for Absence {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Unreachable => "it has not been reached",
-            Self::LinkLost => "its link was lost",
-            Self::Closed => "it has left",
-            Self::TermsDiffer(how) => how,
-        })
-    }
-}
-
-/// Why a channel could not be opened.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "each message describes its variant and fields")]
-pub enum OpenError {
-    #[error("{0:?} is already in progress")]
-    InUse(String),
-    #[error("{MAX_CHANNELS} downloads are already in progress; wait for one to end")]
-    TooMany,
-    #[error(
-        "the download's name and terms are over the limit of {MAX_OPEN_BYTES} bytes or \
-         {MAX_TERMS} terms; use a shorter name"
-    )]
-    TooLarge,
-}
+use super::lock::lock;
+use super::shared::Shared;
+use super::{ChannelEvent, Traffic};
 
 /// A named conversation with every peer that has opened the same name on the same terms.
 ///
@@ -121,7 +60,7 @@ impl Channel {
     }
 
     /// Delivers no further event about `peer`, not even those waiting. Its frames are discarded as
-    /// they are read. Its current [`Sender`] keeps working.
+    /// they are read. Its current [`Sender`](super::Sender) keeps working.
     pub fn ban(&self, peer: PeerId) {
         self.inbox.ban(peer);
     }

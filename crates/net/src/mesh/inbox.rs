@@ -9,7 +9,8 @@ use std::sync::Mutex;
 use bucketline_protocol::PeerId;
 use tokio::sync::{Notify, OwnedSemaphorePermit};
 
-use super::{ChannelEvent, lock};
+use super::ChannelEvent;
+use super::lock::lock;
 
 /// The part of a peer's allowance that an event holds; none if we caused the event.
 pub(super) type Charge = Option<OwnedSemaphorePermit>;

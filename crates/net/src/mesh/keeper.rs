@@ -15,10 +15,13 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{debug, warn};
 
-use super::link::{LinkError, Remote, decode};
+use super::Member;
+use super::error::LinkError;
+use super::link::decode;
+use super::lock::lock;
 use super::outbox::Outbox;
+use super::shared::Remote;
 use super::wire::{DATA_HEADER_BYTES, Hello, MAX_OPEN_BYTES, Message};
-use super::{Member, lock};
 use crate::key::random;
 use crate::{Connection, FrameReader, FrameWriter, NetError};
 

@@ -1,4 +1,4 @@
-//! Running one link: its reading half, and the reasons why a link ends.
+//! Running one link, and its reading half.
 //!
 //! A frame is read only once the peer's allowance covers it, and the allowance returns when the
 //! frame is taken from its channel. So a peer that floods is slowed by TCP, on its own link alone.
@@ -8,14 +8,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::Semaphore;
 use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at};
 
-use super::outbox::{MAX_QUEUED_BYTES, Outbox};
-use super::status::Meter;
+use super::error::LinkError;
+use super::lock::lock;
+use super::outbox::Outbox;
+use super::shared::Remote;
 use super::wire::{DATA_HEADER_BYTES, Message};
 use super::writer::Writer;
-use super::{Shared, lock};
 use crate::frame::PREFIX_BYTES;
 use crate::{FrameReader, FrameWriter, NetError};
 
@@ -28,48 +28,6 @@ const EVENT_BYTES: usize = 192;
 
 /// Heartbeats that a link may miss in a row. Many, because a busy peer is not a dead one.
 const MISSED_HEARTBEATS: u32 = 8;
-
-/// Why a link ended, or could not be made.
-#[derive(Debug, thiserror::Error)]
-pub(super) enum LinkError {
-    #[error(transparent)]
-    Net(#[from] NetError),
-    #[error("the other end closed the connection")]
-    Closed,
-    #[error("nothing arrived for {0:?}")]
-    Silent(Duration),
-    #[error("it {0}")]
-    Violation(&'static str),
-    #[error("it is not reading, and over {} MiB are queued for it", MAX_QUEUED_BYTES >> 20)]
-    Backlog,
-    #[error("a frame for it could not be made: {0}")]
-    Unsendable(NetError),
-    #[error("a newer connection took its place")]
-    Replaced,
-    #[error("it was reset from this end")]
-    Reset,
-}
-
-impl LinkError {
-    /// Whether this is more than a peer coming and going.
-    pub(super) fn deserves_warning(&self) -> bool {
-        match self {
-            Self::Net(NetError::FrameTooLarge { .. }) => true,
-            Self::Net(error) => error.is_permanent(),
-            Self::Silent(_) | Self::Violation(_) | Self::Backlog | Self::Unsendable(_) => true,
-            Self::Closed | Self::Replaced | Self::Reset => false,
-        }
-    }
-}
-
-/// What all links to one peer have in common.
-pub(super) struct Remote {
-    pub(super) id: bucketline_protocol::PeerId,
-    pub(super) shared: Arc<Shared>,
-    pub(super) meter: Arc<Meter>,
-    /// Outlives a link, so that reconnecting earns a peer no more room.
-    pub(super) allowance: Arc<Semaphore>,
-}
 
 impl Remote {
     /// Carries messages both ways until the link ends.

@@ -5,18 +5,22 @@
 //! a channel's `inbox` on the way in; both are bounded for each peer, so none can stall another.
 
 mod channel;
+mod error;
+mod event;
 mod inbox;
 mod keeper;
 mod link;
+mod lock;
 mod outbox;
 mod registry;
+mod shared;
 mod standby;
 mod status;
 mod wire;
 mod writer;
 
 use std::collections::{HashMap, HashSet};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use std::{fmt, io};
 
@@ -27,16 +31,20 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 use tracing::{Instrument, debug};
 
-pub use channel::{Absence, Channel, ChannelEvent, OpenError};
+pub use channel::Channel;
+pub use error::OpenError;
+pub use event::{Absence, ChannelEvent};
 pub use outbox::{Bulk, Sender};
 pub use status::{LinkStatus, Traffic};
 #[cfg(fuzzing)]
 pub use wire::reencode_link_message;
 pub use wire::{FRAME_HEADER_BYTES, MAX_CHANNELS};
 
+use self::error::LinkError;
 use self::keeper::{Arrival, Keeper};
-use self::link::{ALLOWANCE_BYTES, LinkError, Remote};
-use self::registry::Registry;
+use self::link::ALLOWANCE_BYTES;
+use self::lock::lock;
+use self::shared::{Remote, Shared};
 use self::standby::Standby;
 use crate::{Accepted, Connection, Dialer, Listener, PublicKey, RateLimiter, SecretKey, Service};
 
@@ -119,17 +127,6 @@ pub struct Mesh {
     tasks: TaskTracker,
     stop: CancellationToken,
     _stop_on_drop: Arc<DropGuard>,
-}
-
-struct Shared {
-    id: PeerId,
-    dialer: Dialer,
-    max_frame: usize,
-    upload: Option<Arc<RateLimiter>>,
-    heartbeat: Duration,
-    standby: Standby,
-    registry: Mutex<Registry>,
-    closing: CancellationToken,
 }
 
 impl Mesh {
@@ -246,9 +243,4 @@ async fn admit(
 /// one. Its pages are never touched.
 fn keep_freed_memory() {
     drop(std::hint::black_box(Vec::<u8>::with_capacity(4 << 20)));
-}
-
-/// Locks even after a panic elsewhere, because drops take these locks while unwinding.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -13,13 +13,10 @@ use bytes::Bytes;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use super::link::LinkError;
-use super::lock;
+use super::error::{LinkError, MAX_QUEUED_BYTES};
+use super::lock::lock;
 use super::status::Meter;
 use super::wire::Message;
-
-/// Tens of thousands of short frames: a peer this far behind is not reading.
-pub(super) const MAX_QUEUED_BYTES: usize = 8 << 20;
 
 /// What a queue entry costs besides its contents.
 const ENTRY_BYTES: usize = 96;

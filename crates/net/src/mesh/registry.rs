@@ -11,8 +11,8 @@ use std::time::SystemTime;
 use bucketline_protocol::PeerId;
 use tracing::{debug, warn};
 
+use super::error::LinkError;
 use super::inbox::{Charge, Inbox};
-use super::link::LinkError;
 use super::outbox::Outbox;
 use super::status::Meter;
 use super::wire::{FRAME_HEADER_BYTES, MAX_CHANNELS, MAX_OPEN_BYTES, MAX_TERMS, Message, Terms};

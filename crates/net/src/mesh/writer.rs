@@ -13,8 +13,9 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture};
 use tokio::time::sleep;
 
-use super::link::{LinkError, Remote};
+use super::error::LinkError;
 use super::outbox::{Outbox, Work};
+use super::shared::Remote;
 use super::wire::{FRAME_HEADER_BYTES, Message};
 use super::{Bulk, Sender};
 use crate::{FrameWriter, NetError};
