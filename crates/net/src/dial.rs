@@ -74,7 +74,8 @@ impl Dialer {
         let socket = connect(to)
             .await
             .map_err(|cause| NetError::Connect { address: address.into(), cause })?;
-        let config = self.identity.client(expected, self.offer.protocols());
+        let config =
+            self.identity.client(expected, self.offer.protocols().map(|it| it.0).collect());
         let handshake = TlsConnector::from(Arc::new(config)).connect(to.ip().into(), socket);
         let stream = handshake.await.map_err(NetError::in_handshake)?;
         Ok(self.offer.settle(Connection::new(stream.into())).await?.1)

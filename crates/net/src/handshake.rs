@@ -1,16 +1,18 @@
 //! Agreement on the wire version and the service, at no cost in round trips.
 //!
-//! Both travel as a TLS application protocol name, `bucketline/VERSION/SERVICE`. Each end also
-//! lists the bare name `bucketline`, last. If TLS settles on that, the two have nothing in common:
-//! each then sends one frame that lists its names, so that both can say what differs, and closes.
-//! That fallback must never change between versions.
+//! Both travel as a TLS application protocol name, `bucketline/VERSION/SERVICE`. Each end lists
+//! the versions that it speaks, newest first, and the bare name `bucketline`, last. If TLS settles on that, the two have nothing in common:
+//! each then sends one frame that lists its oldest version's names, so that both can say what
+//! differs, and closes. That fallback must never change between versions.
 
 use std::fmt;
+use std::ops::RangeInclusive;
 
 use crate::{Connection, NetError};
 
-/// The version of everything that travels on a [`Connection`].
-pub const WIRE_VERSION: u16 = 1;
+/// The newest version of what travels on a [`Connection`].
+pub const WIRE_VERSION: u16 = 2;
+const OLDEST_VERSION: u16 = 1;
 
 const FAMILY: &str = "bucketline";
 const MAX_OFFER_BYTES: usize = 256;
@@ -40,35 +42,48 @@ impl fmt::Display for Service {
 /// What one end is willing to speak.
 #[derive(Clone, Debug)]
 pub(crate) struct Offer {
-    version: u16,
+    versions: RangeInclusive<u16>,
     services: Vec<Service>,
 }
 
 impl Offer {
     pub(crate) fn new(services: &[Service]) -> Self {
-        Self { version: WIRE_VERSION, services: services.into() }
+        Self { versions: OLDEST_VERSION..=WIRE_VERSION, services: services.into() }
     }
 
-    fn names(&self) -> impl Iterator<Item = String> {
-        self.services.iter().map(|service| format!("{FAMILY}/{}/{service}", self.version))
+    /// Speaks no version past `newest`, as an earlier release would.
+    pub(crate) fn limit(&mut self, newest: u16) {
+        self.versions = *self.versions.start()..=newest;
     }
 
-    pub(crate) fn protocols(&self) -> Vec<Vec<u8>> {
-        self.names().chain([FAMILY.into()]).map(String::into_bytes).collect()
+    fn names(&self, version: u16) -> impl Iterator<Item = (String, Service)> {
+        self.services.iter().map(move |&service| (format!("{FAMILY}/{version}/{service}"), service))
+    }
+
+    /// Each protocol name in order of preference, with its service. The fallback has none.
+    pub(crate) fn protocols(&self) -> impl Iterator<Item = (Vec<u8>, Option<Service>)> {
+        let names = self.versions.clone().rev().flat_map(|version| self.names(version));
+        names.map(|(name, service)| (name.into(), Some(service))).chain([(FAMILY.into(), None)])
     }
 
     /// The service that TLS settled on, or the reason why there is none.
     pub(crate) async fn settle(
         &self,
-        connection: Connection,
+        mut connection: Connection,
     ) -> Result<(Service, Connection), NetError> {
         let chosen = connection.protocol().ok_or_else(|| foreign("it named no protocol"))?;
-        if let Some(index) = self.names().position(|name| name.as_bytes() == chosen) {
-            return Ok((self.services[index], connection));
+        let settled = self.versions.clone().find_map(|version| {
+            let (_, service) = self.names(version).find(|(name, _)| name.as_bytes() == chosen)?;
+            Some((version, service))
+        });
+        if let Some((version, service)) = settled {
+            connection.wire_version = version;
+            return Ok((service, connection));
         }
         let dialed = connection.dialed();
         let (mut reader, mut writer) = connection.split(MAX_OFFER_BYTES);
-        writer.send(self.names().collect::<Vec<_>>().join(" ").as_bytes()).await?;
+        let names: Vec<_> = self.names(*self.versions.start()).map(|(name, _)| name).collect();
+        writer.send(names.join(" ").as_bytes()).await?;
         let theirs = reader.recv().await?.ok_or(NetError::Truncated)?;
         Err(self.difference(&theirs, dialed).unwrap_or_else(|| foreign("its offer is malformed")))
     }
@@ -79,8 +94,8 @@ impl Offer {
             let (version, service) =
                 name.strip_prefix(FAMILY)?.strip_prefix('/')?.split_once('/')?;
             let theirs = version.parse().ok()?;
-            if theirs != self.version {
-                return Some(NetError::Version { ours: self.version, theirs });
+            if !self.versions.contains(&theirs) {
+                return Some(NetError::Version { ours: *self.versions.end(), theirs });
             }
             services.push(service.escape_debug().to_string());
         }
@@ -113,9 +128,9 @@ mod tests {
     async fn another_version_is_named_in_the_error() {
         let (address, accepted) = refusing_listener();
         let mut dialer = Dialer::new(&key(2), Service::Mesh);
-        dialer.offer.version = 7;
+        dialer.offer.versions = 7..=7;
         let error = dialer.dial(&address, key(1).public()).await.unwrap_err();
-        assert!(matches!(error, NetError::Version { ours: 7, theirs: WIRE_VERSION }), "{error}");
+        assert!(matches!(error, NetError::Version { ours: 7, theirs: OLDEST_VERSION }), "{error}");
         assert!(error.is_permanent() && !accepted.is_finished());
     }
 
@@ -128,17 +143,19 @@ mod tests {
 
     #[tokio::test]
     async fn the_protocol_names_of_a_client_hello_are_pinned() {
-        let socket = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let address = socket.local_addr().unwrap().to_string();
-        tokio::spawn(async move {
-            Dialer::new(&key(2), Service::Mesh).dial(&address, key(1).public()).await
-        });
-        let (mut stream, _) = socket.accept().await.unwrap();
-        stream.read_exact(&mut [0; 3]).await.unwrap();
-        let mut hello = vec![0; stream.read_u16().await.unwrap().into()];
-        stream.read_exact(&mut hello).await.unwrap();
-        let names = pinned("protocol-names");
-        assert!(hello.windows(names.len()).any(|window| window == names));
+        for (newest, label) in [(1, "protocol-names"), (2, "protocol-names-2")] {
+            let socket = TcpListener::bind("127.0.0.1:0").await.unwrap();
+            let address = socket.local_addr().unwrap().to_string();
+            let mut dialer = Dialer::new(&key(2), Service::Mesh);
+            dialer.offer.limit(newest);
+            tokio::spawn(async move { dialer.dial(&address, key(1).public()).await });
+            let (mut stream, _) = socket.accept().await.unwrap();
+            stream.read_exact(&mut [0; 3]).await.unwrap();
+            let mut hello = vec![0; stream.read_u16().await.unwrap().into()];
+            stream.read_exact(&mut hello).await.unwrap();
+            let names = pinned(label);
+            assert!(hello.windows(names.len()).any(|window| window == names), "{label}");
+        }
     }
 
     #[tokio::test]

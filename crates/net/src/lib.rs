@@ -35,6 +35,6 @@ pub use listen::{Accepted, ListenLimits, Listener};
 pub use mesh::reencode_link_message;
 pub use mesh::{
     Absence, Bulk, Channel, ChannelEvent, FRAME_HEADER_BYTES, LARGEST_FRAME, LinkStatus,
-    MAX_CHANNELS, Member, Mesh, MeshConfig, OpenError, Sender, Traffic,
+    MAX_CHANNELS, Member, Mesh, MeshConfig, OpenError, Opening, Sender, Terms, Traffic,
 };
 pub use rate::RateLimiter;

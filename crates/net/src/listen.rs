@@ -105,7 +105,7 @@ impl<T: Clone> Listener<T> {
         known: impl IntoIterator<Item = (PublicKey, T)>,
         services: &[Service],
     ) -> io::Result<Self> {
-        Self::restricted(socket, key, known, services, |_, _| true)
+        Self::restricted(socket, key, known, Offer::new(services), |_, _| true)
     }
 
     /// As [`new`](Self::new), but a key is refused a service unless `may_use` says otherwise.
@@ -113,18 +113,18 @@ impl<T: Clone> Listener<T> {
         socket: std::net::TcpListener,
         key: &SecretKey,
         known: impl IntoIterator<Item = (PublicKey, T)>,
-        services: &[Service],
+        offer: Offer,
         may_use: impl Fn(&T, Service) -> bool,
     ) -> io::Result<Self> {
         let known: HashMap<_, _> = known.into_iter().collect();
-        let (offer, identity) = (Offer::new(services), Identity::new(key));
-        let config = |(index, name): (usize, Vec<u8>)| {
-            // The name after the services' is the fallback, which any known key may use.
-            let allowed = |who| services.get(index).is_none_or(|service| may_use(who, *service));
+        let identity = Identity::new(key);
+        let config = |(name, service): (Vec<u8>, Option<Service>)| {
+            // Any known key may use the fallback.
+            let allowed = |who| service.is_none_or(|service| may_use(who, service));
             let keys = known.iter().filter(|(_, who)| allowed(who)).map(|(key, _)| *key);
             (name.clone(), Arc::new(identity.server(keys.collect(), vec![name])))
         };
-        let configs = offer.protocols().into_iter().enumerate().map(config).collect();
+        let configs = offer.protocols().map(config).collect();
         Ok(Self {
             socket: adopt(socket)?,
             admission: Arc::new(Admission { offer, configs }),

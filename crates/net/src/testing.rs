@@ -8,9 +8,13 @@ pub(crate) fn seeded() -> Config {
     Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
 }
 
-/// The bytes that the fixture file gives for `label`.
+/// The bytes that the fixture files give for `label`.
 pub(crate) fn pinned(label: &str) -> Vec<u8> {
-    let mut lines = include_str!("../tests/fixtures/wire-1.txt").lines();
+    let files = [
+        include_str!("../tests/fixtures/wire-1.txt"),
+        include_str!("../tests/fixtures/wire-2.txt"),
+    ];
+    let mut lines = files.into_iter().flat_map(str::lines);
     let digits = lines.find_map(|line| line.strip_prefix(label)?.strip_prefix(':'));
     hex::decode(digits.expect("the label is in the file").replace(' ', "")).unwrap()
 }

@@ -66,6 +66,7 @@ struct Candidate {
     reader: FrameReader,
     writer: FrameWriter,
     origin: Option<String>,
+    wire_version: u16,
     /// The first message from the other end.
     greeting: Message,
 }
@@ -152,7 +153,8 @@ impl<'a> Keeper<'a> {
         })
     }
 
-    fn consider(&mut self, Candidate { reader, mut writer, origin, greeting }: Candidate) {
+    fn consider(&mut self, candidate: Candidate) {
+        let Candidate { reader, mut writer, origin, wire_version, greeting } = candidate;
         let outbox = Arc::<Outbox>::default();
         match (self.judge, greeting) {
             (true, Message::Hello(hello)) => {
@@ -176,7 +178,7 @@ impl<'a> Keeper<'a> {
         debug!("the link to peer {id} is up");
         (self.dial, self.warned_of_dial, self.linked_at) = (None, false, Instant::now());
         shared.standby.note_progress();
-        lock(&shared.registry).link_up(id, outbox.clone(), origin);
+        lock(&shared.registry).link_up(id, outbox.clone(), origin, wire_version);
         self.link = Some(self.remote.run(reader, writer, outbox).boxed());
     }
 
@@ -236,6 +238,7 @@ async fn greet(
     origin: Option<String>,
 ) -> Greeted {
     let max_frame = (remote.shared.max_frame + DATA_HEADER_BYTES).max(MAX_OPEN_BYTES);
+    let wire_version = connection.wire_version();
     let (mut reader, mut writer) = connection.split(max_frame);
     let exchange = async {
         if let Some(hello) = hello {
@@ -250,7 +253,7 @@ async fn greet(
         .await
         .unwrap_or(Err(NetError::TimedOut(GREETING_DEADLINE).into()))
         .map_err(|why| Failure { why, greeted: true })?;
-    Ok(Candidate { reader, writer, origin, greeting })
+    Ok(Candidate { reader, writer, origin, wire_version, greeting })
 }
 
 /// Waits for the future in `slot` and empties it; an empty slot waits for ever. Cancel safe.

@@ -16,6 +16,7 @@ mod registry;
 mod shared;
 mod standby;
 mod status;
+mod terms;
 mod wire;
 mod writer;
 
@@ -25,7 +26,7 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use bucketline_protocol::PeerId;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::time::timeout;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
@@ -36,6 +37,7 @@ pub use error::OpenError;
 pub use event::{Absence, ChannelEvent};
 pub use outbox::{Bulk, Sender};
 pub use status::{LinkStatus, Traffic};
+pub use terms::{Opening, Terms};
 #[cfg(fuzzing)]
 pub use wire::reencode_link_message;
 pub use wire::{FRAME_HEADER_BYTES, MAX_CHANNELS};
@@ -46,7 +48,11 @@ use self::link::ALLOWANCE_BYTES;
 use self::lock::lock;
 use self::shared::{Remote, Shared};
 use self::standby::Standby;
-use crate::{Accepted, Connection, Dialer, Listener, PublicKey, RateLimiter, SecretKey, Service};
+use crate::handshake::Offer;
+use crate::{
+    Accepted, Connection, Dialer, Listener, PublicKey, RateLimiter, SecretKey, Service,
+    WIRE_VERSION,
+};
 
 /// The largest `max_frame`: 1 MiB of data and a message's own header. Each link may hold one such
 /// frame in each direction.
@@ -83,6 +89,8 @@ pub struct MeshConfig {
     pub operator: Option<(PublicKey, mpsc::Sender<Connection>)>,
     /// How often an idle link shows life; 2 seconds by default. Eight missed in a row end it.
     pub heartbeat: Duration,
+    /// The newest wire version to speak. Tests lower it to stand in for an earlier release.
+    pub wire_version: u16,
 }
 
 impl MeshConfig {
@@ -94,7 +102,17 @@ impl MeshConfig {
         listener: std::net::TcpListener,
     ) -> Self {
         let (max_frame, heartbeat) = ((256 << 10) + 64, Duration::from_secs(2));
-        Self { id, key, members, listener, max_frame, upload: None, operator: None, heartbeat }
+        Self {
+            id,
+            key,
+            members,
+            listener,
+            max_frame,
+            upload: None,
+            operator: None,
+            heartbeat,
+            wire_version: WIRE_VERSION,
+        }
     }
 
     fn check(&self) -> Result<(), String> {
@@ -133,18 +151,30 @@ impl Mesh {
     /// Starts listening and dialing, and returns at once. Needs a tokio runtime.
     pub fn start(config: MeshConfig) -> io::Result<Self> {
         config.check().map_err(|why| io::Error::new(io::ErrorKind::InvalidInput, why))?;
-        let MeshConfig { id, key, members, listener, max_frame, upload, operator, heartbeat } =
-            config;
+        let MeshConfig {
+            id,
+            key,
+            members,
+            listener,
+            max_frame,
+            upload,
+            operator,
+            heartbeat,
+            wire_version,
+        } = config;
         let others: Vec<_> =
             PeerId::all(members.len()).zip(members).filter(|(peer, _)| *peer != id).collect();
         let known = others.iter().map(|(peer, member)| (member.key, Some(*peer)));
         let known = known.chain(operator.iter().map(|(key, _)| (*key, None)));
-        let services = [Service::Mesh, Service::Control];
+        let mut offer = Offer::new(&[Service::Mesh, Service::Control]);
+        let mut dialer = Dialer::new(&key, Service::Mesh);
+        offer.limit(wire_version);
+        dialer.offer.limit(wire_version);
         let may_use = |who: &Option<PeerId>, service| who.is_some() == (service == Service::Mesh);
-        let listener = Listener::restricted(listener, &key, known, &services, may_use)?;
+        let listener = Listener::restricted(listener, &key, known, offer, may_use)?;
         let shared = Arc::new(Shared {
             id,
-            dialer: Dialer::new(&key, Service::Mesh),
+            dialer,
             max_frame,
             upload,
             heartbeat,
@@ -164,18 +194,28 @@ impl Mesh {
         Ok(mesh)
     }
 
-    /// Opens the channel `name`. It comes up towards each peer that opens the same name with the
-    /// same `terms`, which are pairs of (what, value) in any order.
-    pub fn open(
-        &self,
-        name: &str,
-        terms: impl IntoIterator<Item = (impl Into<String>, impl Into<String>)>,
-    ) -> Result<Channel, OpenError> {
-        let terms = terms.into_iter().map(|(what, value)| (what.into(), value.into()));
-        let frame = ("the largest frame".into(), self.shared.max_frame.to_string());
-        let terms = terms.chain([frame]).collect();
+    /// Opens the channel `name`. It comes up towards each peer that opens the same name on `terms`
+    /// that agree.
+    pub fn open(&self, name: &str, terms: impl Into<Terms>) -> Result<Channel, OpenError> {
+        let terms = terms.into().required("the largest frame", self.shared.max_frame.to_string());
         let (number, inbox) = lock(&self.shared.registry).open(name, terms)?;
         Ok(Channel { shared: self.shared.clone(), number, inbox })
+    }
+
+    /// The channels that other peers have open now, at most [`MAX_CHANNELS`] each, whether or not
+    /// they are open here.
+    pub fn openings(&self) -> Vec<Opening> {
+        lock(&self.shared.registry).openings()
+    }
+
+    /// Is marked changed whenever a channel is opened or closed, here or at a peer.
+    pub fn watch_openings(&self) -> watch::Receiver<()> {
+        lock(&self.shared.registry).changes.subscribe()
+    }
+
+    /// Whether the channel `name` is open here.
+    pub fn is_open(&self, name: &str) -> bool {
+        lock(&self.shared.registry).is_open(name)
     }
 
     /// The state of the link to each other peer, in order of id.

@@ -16,6 +16,7 @@ use tokio_util::sync::CancellationToken;
 use super::error::{LinkError, MAX_QUEUED_BYTES};
 use super::lock::lock;
 use super::status::Meter;
+use super::terms::Opening;
 use super::wire::Message;
 
 /// What a queue entry costs besides its contents.
@@ -44,7 +45,7 @@ impl Sender {
         let mut queues = lock(&session.outbox.queues);
         if self.is_up() && session.outbox.admit(&mut queues, cost) {
             session.short.queued.fetch_add(1, SeqCst);
-            let message = Message::Data { number: session.theirs, payload };
+            let message = Message::Data { number: session.theirs.number, payload };
             queues.ready.push_back((message, Some(self.clone()), cost));
         }
     }
@@ -62,6 +63,11 @@ impl Sender {
             });
             items.push_back(item);
         }
+    }
+
+    /// The channel as the other end opened it.
+    pub fn opening(&self) -> &Opening {
+        &self.0.theirs
     }
 
     /// Whether the session still lasts.
@@ -110,8 +116,7 @@ fn cost_of(item: &dyn Bulk) -> usize {
 /// One opening of a channel here, paired with one opening there, on one link.
 pub(super) struct Session {
     outbox: Arc<Outbox>,
-    /// The number under which the other side opened the channel.
-    pub(super) theirs: u64,
+    pub(super) theirs: Opening,
     pub(super) meter: Arc<Meter>,
     pub(super) short: Tally,
     pub(super) bulk: Tally,
@@ -160,7 +165,7 @@ struct Queues {
 }
 
 impl Outbox {
-    pub(super) fn begin_session(self: &Arc<Self>, theirs: u64, meter: Arc<Meter>) -> Sender {
+    pub(super) fn begin_session(self: &Arc<Self>, theirs: Opening, meter: Arc<Meter>) -> Sender {
         Sender(Arc::new(Session {
             outbox: self.clone(),
             theirs,

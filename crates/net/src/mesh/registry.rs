@@ -9,23 +9,23 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use bucketline_protocol::PeerId;
+use tokio::sync::watch;
 use tracing::{debug, warn};
 
 use super::error::LinkError;
 use super::inbox::{Charge, Inbox};
 use super::outbox::Outbox;
 use super::status::Meter;
-use super::wire::{FRAME_HEADER_BYTES, MAX_CHANNELS, MAX_OPEN_BYTES, MAX_TERMS, Message, Terms};
-use super::{Absence, ChannelEvent, LinkStatus, OpenError, Sender, Traffic};
-
-/// How much of a peer's text is repeated in a warning.
-const MAX_QUOTED_CHARS: usize = 120;
+use super::wire::{FRAME_HEADER_BYTES, MAX_CHANNELS, MAX_OPEN_BYTES, MAX_TERMS, Message};
+use super::{Absence, ChannelEvent, LinkStatus, OpenError, Opening, Sender, Terms, Traffic};
+use crate::WIRE_VERSION;
 
 #[derive(Default)]
 pub(super) struct Registry {
     peers: BTreeMap<PeerId, Peer>,
     channels: BTreeMap<u64, Local>,
     last_number: u64,
+    pub(super) changes: watch::Sender<()>,
 }
 
 struct Peer {
@@ -41,8 +41,9 @@ struct Peer {
 struct Link {
     outbox: Arc<Outbox>,
     origin: Option<String>,
+    wire_version: u16,
     /// The channels that the peer has open, by name.
-    announced: HashMap<String, (u64, Terms)>,
+    announced: HashMap<String, Opening>,
 }
 
 /// A channel that is open here.
@@ -84,7 +85,7 @@ impl Registry {
         name: &str,
         terms: Terms,
     ) -> Result<(u64, Arc<Inbox>), OpenError> {
-        if self.channels.values().any(|local| local.name == name) {
+        if self.is_open(name) {
             return Err(OpenError::InUse(name.into()));
         }
         if self.channels.len() >= MAX_CHANNELS {
@@ -94,33 +95,52 @@ impl Registry {
         let (number, inbox) = (self.last_number, Arc::<Inbox>::default());
         let mut local =
             Local { name: name.into(), terms, inbox: inbox.clone(), views: HashMap::new() };
-        if local.terms.len() > MAX_TERMS || local.opening(number).to_vec().len() > MAX_OPEN_BYTES {
+        if local.terms.on_wire(WIRE_VERSION).len() > MAX_TERMS
+            || local.opening(number, WIRE_VERSION).to_vec().len() > MAX_OPEN_BYTES
+        {
             return Err(OpenError::TooLarge);
         }
         for (&id, peer) in &self.peers {
             if let Some(link) = &peer.link {
-                link.outbox.announce(local.opening(number));
+                link.outbox.announce(local.opening(number, link.wire_version));
                 local.pair(id, link, None);
             } else if peer.unreachable {
                 local.unreachable(id);
             }
         }
         self.channels.insert(number, local);
+        self.changes.send_replace(());
         Ok((number, inbox))
+    }
+
+    pub(super) fn is_open(&self, name: &str) -> bool {
+        self.channels.values().any(|local| local.name == name)
+    }
+
+    pub(super) fn openings(&self) -> Vec<Opening> {
+        let links = self.peers.values().filter_map(|peer| peer.link.as_ref());
+        links.flat_map(|link| link.announced.values().cloned()).collect()
     }
 
     pub(super) fn close(&mut self, number: u64) {
         self.senders(number).iter().for_each(|(_, sender)| sender.end());
         self.channels.remove(&number);
         self.outboxes().for_each(|outbox| outbox.announce(Message::Close { number }));
+        self.changes.send_replace(());
     }
 
-    pub(super) fn link_up(&mut self, id: PeerId, outbox: Arc<Outbox>, origin: Option<String>) {
+    pub(super) fn link_up(
+        &mut self,
+        id: PeerId,
+        outbox: Arc<Outbox>,
+        origin: Option<String>,
+        wire_version: u16,
+    ) {
         for (&number, local) in &self.channels {
-            outbox.announce(local.opening(number));
+            outbox.announce(local.opening(number, wire_version));
         }
         let peer = self.peer(id);
-        peer.link = Some(Link { outbox, origin, announced: HashMap::new() });
+        peer.link = Some(Link { outbox, origin, wire_version, announced: HashMap::new() });
         (peer.unreachable, peer.since, peer.problem) = (false, SystemTime::now(), None);
         peer.links_made += 1;
     }
@@ -133,6 +153,7 @@ impl Registry {
             local.end_session(id, Absence::LinkLost, None);
         }
         link.outbox.clear();
+        self.changes.send_replace(());
     }
 
     pub(super) fn dial_failed(&mut self, id: PeerId, why: &LinkError) {
@@ -166,19 +187,24 @@ impl Registry {
                     return Err(LinkError::Violation("opened too many channels"));
                 }
                 let local = self.channels.values_mut().find(|local| local.name == name);
-                if link.announced.insert(name, (number, terms)).is_some() {
+                let (wire_version, terms) = (link.wire_version, Arc::new(terms));
+                let opening =
+                    Opening { peer: id, name: name.as_str().into(), wire_version, number, terms };
+                if link.announced.insert(name, opening).is_some() {
                     return Err(LinkError::Violation("opened one channel twice"));
                 }
                 if let Some(local) = local {
                     local.pair(id, link, charge);
                 }
+                self.changes.send_replace(());
             }
             Message::Close { number } => {
-                let closed = link.announced.extract_if(|_, (theirs, _)| *theirs == number).next();
+                let closed = link.announced.extract_if(|_, theirs| theirs.number == number).next();
                 let (name, _) = closed.ok_or(LinkError::Violation("closed an unknown channel"))?;
                 if let Some(local) = self.channels.values_mut().find(|local| local.name == name) {
                     local.end_session(id, Absence::Closed, charge);
                 }
+                self.changes.send_replace(());
             }
             Message::Hello(_) | Message::Welcome | Message::Duplicate => {
                 return Err(LinkError::Violation("sent a second greeting"));
@@ -223,16 +249,16 @@ impl Registry {
 }
 
 impl Local {
-    fn opening(&self, number: u64) -> Message {
-        Message::Open { number, name: self.name.clone(), terms: self.terms.clone() }
+    fn opening(&self, number: u64, wire_version: u16) -> Message {
+        Message::Open { number, name: self.name.clone(), terms: self.terms.on_wire(wire_version) }
     }
 
     /// Begins a session if the peer has this channel open on our terms.
     fn pair(&mut self, id: PeerId, link: &Link, charge: Charge) {
-        let Some((theirs, terms)) = link.announced.get(&self.name) else { return };
+        let Some(theirs) = link.announced.get(&self.name) else { return };
         let view = self.views.entry(id).or_default();
-        let Some(how) = difference(&self.terms, terms) else {
-            let sender = link.outbox.begin_session(*theirs, view.meter.clone());
+        let Some(how) = self.terms.difference(&theirs.terms) else {
+            let sender = link.outbox.begin_session(theirs.clone(), view.meter.clone());
             (view.session, view.differs) = (Some(sender.clone()), false);
             return self.inbox.push(ChannelEvent::Up(id, sender), charge);
         };
@@ -260,24 +286,4 @@ impl Local {
             View::default()
         });
     }
-}
-
-/// How two sets of terms differ, in words that are safe to print.
-fn difference(ours: &Terms, theirs: &Terms) -> Option<String> {
-    fn value<'a>(terms: &'a Terms, what: &str) -> Option<&'a str> {
-        terms.iter().find(|(other, _)| other == what).map(|(_, value)| value.as_str())
-    }
-    let short = |text: &str| text.chars().take(MAX_QUOTED_CHARS).collect::<String>();
-    let quote = |text: Option<&str>| text.map_or("unset".into(), |it| format!("{:?}", short(it)));
-    let mut seen = Vec::new();
-    let mut differences = Vec::new();
-    for (what, _) in ours.iter().chain(theirs) {
-        let (here, there) = (value(ours, what), value(theirs, what));
-        if here != there && !seen.contains(&what) && seen.len() < 3 {
-            seen.push(what);
-            let (what, here, there) = (short(what), quote(here), quote(there));
-            differences.push(format!("{} is {there} there and {here} here", what.escape_debug()));
-        }
-    }
-    (!differences.is_empty()).then(|| differences.join("; "))
 }

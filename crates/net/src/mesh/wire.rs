@@ -26,7 +26,7 @@ const CLOSE: u8 = 5;
 const DATA: u8 = 6;
 
 /// Pairs of (what, value).
-pub(super) type Terms = Vec<(String, String)>;
+pub(super) type Pairs = Vec<(String, String)>;
 
 /// Tells a second connection of one attempt to link from a new attempt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,7 +49,7 @@ pub(super) enum Message {
     Open {
         number: u64,
         name: String,
-        terms: Terms,
+        terms: Pairs,
     },
     /// The sender closed its `number`.
     Close {
@@ -113,7 +113,7 @@ impl Message {
             DUPLICATE => Self::Duplicate,
             OPEN if length <= MAX_OPEN_BYTES => {
                 let (number, name) = (frame.try_get_u64().ok()?, text(&mut frame)?);
-                let mut terms = Terms::new();
+                let mut terms = Pairs::new();
                 while !frame.is_empty() && terms.len() < MAX_TERMS {
                     terms.push((text(&mut frame)?, text(&mut frame)?));
                 }
@@ -208,12 +208,14 @@ mod tests {
     #[tokio::test]
     async fn the_bytes_of_each_message_are_pinned() {
         let terms = vec![("length".into(), "8".into())];
+        let marked = crate::Terms::from([("a", "1")]).optional("b", "2", &[]).note("c", "3");
         for (label, message) in [
             ("heartbeat", Message::Heartbeat),
             ("hello", Message::Hello(Hello { incarnation: 0x0102_0304_0506_0708, attempt: 9 })),
             ("welcome", Message::Welcome),
             ("duplicate", Message::Duplicate),
             ("open", Message::Open { number: 1, name: "a.bin".into(), terms }),
+            ("open-2", Message::Open { number: 1, name: "x".into(), terms: marked.on_wire(2) }),
             ("close", Message::Close { number: 1 }),
             ("data", Message::Data { number: 2, payload: "hi".into() }),
         ] {

@@ -151,7 +151,7 @@ impl<'a> Writer<'a> {
         }
         let before = self.frames.buffered();
         let more = self.frames.push_with(|buffer| {
-            Message::Data { number: sender.0.theirs, payload: Bytes::new() }.encode(buffer);
+            Message::Data { number: sender.0.theirs.number, payload: Bytes::new() }.encode(buffer);
             item.next_frame(buffer)
         })?;
         if more {
@@ -169,7 +169,7 @@ impl<'a> Writer<'a> {
         if let Some(Held { sender, payload, .. }) = self.held.take()
             && sender.is_up()
         {
-            let bytes = self.push(&Message::Data { number: sender.0.theirs, payload })?;
+            let bytes = self.push(&Message::Data { number: sender.0.theirs.number, payload })?;
             self.receipts.push(Receipt::BulkFrame { sender, bytes });
         }
         Ok(())

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bucketline_net::{Absence, ChannelEvent, FRAME_HEADER_BYTES, MAX_CHANNELS, OpenError};
+use bucketline_net::{Absence, ChannelEvent, FRAME_HEADER_BYTES, MAX_CHANNELS, OpenError, Terms};
 
 use crate::support::*;
 
@@ -149,7 +149,7 @@ async fn opening_is_refused_past_its_limits() {
     let [a] = configs().map(start);
     let try_open = |name: &str| a.open(name, [("length", "1")]);
     assert!(matches!(try_open(&"n".repeat(70_000)), Err(OpenError::TooLarge)));
-    assert!(matches!(a.open("x", vec![("a", "b"); 32]), Err(OpenError::TooLarge)));
+    assert!(matches!(a.open("x", [("a", "b"); 32]), Err(OpenError::TooLarge)));
     let mut all: Vec<_> = (0..MAX_CHANNELS).map(|n| open(&a, &n.to_string())).collect();
     assert!(matches!(try_open("0"), Err(OpenError::InUse(_))));
     assert!(matches!(try_open("one more"), Err(OpenError::TooMany)));
@@ -170,4 +170,37 @@ async fn a_banned_peer_is_discarded_on_that_channel_alone() {
     y.sender.send("still heard");
     assert_eq!(frame(&mut far_y.channel).await, "still heard");
     assert!(far_x.channel.try_recv().is_none());
+}
+
+#[tokio::test]
+async fn a_link_speaks_the_newest_version_that_both_ends_know() {
+    for (versions, spoken) in [([2, 2], 2), ([1, 2], 1), ([2, 1], 1)] {
+        let mut configs = configs::<2>();
+        configs.iter_mut().zip(versions).for_each(|(config, it)| config.wire_version = it);
+        let meshes = configs.map(start);
+        let terms = Terms::from([("length", "1")]).note("mood", "fine");
+        let mut channels = meshes.each_ref().map(|mesh| mesh.open("x", terms.clone()).unwrap());
+        for channel in &mut channels {
+            let sender = up(channel).await;
+            assert_eq!(sender.opening().wire_version, spoken);
+            assert_eq!(sender.opening().get("mood"), (spoken == 2).then_some("fine"));
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_peer_sees_what_another_has_open() {
+    let [a, b] = configs().map(start);
+    let mut changes = a.watch_openings();
+    let far = open(&b, "wanted");
+    while a.openings().is_empty() {
+        soon(changes.changed()).await.unwrap();
+    }
+    let [opening] = &a.openings()[..] else { panic!("one channel is open") };
+    assert_eq!((opening.peer, &*opening.name, opening.get("length")), (id(1), "wanted", Some("1")));
+    assert!(!a.is_open("wanted") && b.is_open("wanted"));
+    drop(far);
+    while !a.openings().is_empty() {
+        soon(changes.changed()).await.unwrap();
+    }
 }
