@@ -1,25 +1,12 @@
-//! The code behind `bucketline`, `bucketline-peer` and `bucketline-source`.
+//! The two programs that are members of a cluster: `bucketline-peer` and `bucketline-source`.
+//!
+//! The `bucketline` program is in `src/bin/bucketline`. Only it uses the laboratory and the
+//! simulator, so a daemon links neither.
 //!
 //! This library is internal and may change in any release. To embed a peer, use `bucketline-peer`.
-#![doc(hidden)]
 
-mod cli;
-mod common;
-mod init;
-mod keygen;
-mod kubernetes;
-mod launch;
-mod operator;
-mod oracle;
-mod outcome;
-mod peer;
-mod plan;
-mod run;
-mod scenario;
-mod sim;
-mod source;
-
-pub use self::{
-    cli::main as cli_main, common::exit::finish, peer::main as peer_main,
-    source::main as source_main,
-};
+mod flag_layers;
+mod member_args;
+pub mod peer;
+pub mod source;
+mod status_server;

@@ -1,5 +1,5 @@
 //! One peer of a cluster.
 
 fn main() -> std::process::ExitCode {
-    bucketline::finish(bucketline::peer_main())
+    bucketline_console::exit::finish(bucketline::peer::main())
 }

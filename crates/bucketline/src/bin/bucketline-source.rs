@@ -1,5 +1,5 @@
 //! Serves data to a cluster's peers.
 
 fn main() -> std::process::ExitCode {
-    bucketline::finish(bucketline::source_main())
+    bucketline_console::exit::finish(bucketline::source::main())
 }

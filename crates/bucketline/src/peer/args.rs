@@ -7,17 +7,14 @@ use std::{
 };
 
 use anyhow::Context;
+use bucketline_console::{exit::OrUsage, units};
 use bucketline_peer::{
     DownloadOptions, Fault, ObjectName, Patience, Peer, Source, SourceOptions, SourceUrl,
     daemon::Digest,
 };
 use clap::{ArgGroup, Parser};
 
-use crate::common::{
-    exit::OrUsage,
-    member::{LAYERS_HELP, MemberArgs},
-    units,
-};
+use crate::member_args::{LAYERS_HELP, MemberArgs};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -68,7 +65,7 @@ pub(super) struct Args {
     #[command(flatten)]
     pub(super) source: SourceArgs,
     #[command(flatten)]
-    pub(super) conduct: ConductArgs,
+    pub(super) sharing: SharingArgs,
     #[command(flatten)]
     pub(super) member: MemberArgs,
 }
@@ -107,7 +104,7 @@ pub(super) struct SourceArgs {
 /// How to treat the other peers.
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Peers")]
-pub(super) struct ConductArgs {
+pub(super) struct SharingArgs {
     /// How long to wait for late peers before taking over their share; 0 never waits
     /// [default: 2s, plus half of what the phase has taken, up to 8s]
     #[arg(long, value_name = "D", value_parser = units::parse_duration)]
@@ -163,7 +160,7 @@ impl SourceArgs {
     }
 }
 
-impl ConductArgs {
+impl SharingArgs {
     /// Puts these flags into `options`.
     pub(super) fn apply(&self, options: &mut DownloadOptions) {
         options.patience = self.patience.map_or(Patience::Auto, Patience::Fixed);

@@ -3,14 +3,18 @@
 use std::{io::Write, path::Path};
 
 use anyhow::Context;
+use bucketline_console::{
+    exit::{OrUsage, usage},
+    files, logging, output, runtime, units,
+};
 use bucketline_peer::{DownloadOptions, Event, Report, cluster::Cluster, directory_of};
 use indicatif::ProgressBar;
 use tempfile::NamedTempFile;
 
-use super::{Args, metrics::Watched, start, with_exit_code};
-use crate::common::{
-    exit::{OrUsage, usage},
-    files, logging, output, runtime, units,
+use super::{
+    args::Args,
+    metrics::PeerStatus,
+    start::{start, with_exit_code},
 };
 
 pub(super) async fn main(args: &Args, target: &Path, cluster: Cluster) -> anyhow::Result<()> {
@@ -24,10 +28,11 @@ pub(super) async fn main(args: &Args, target: &Path, cluster: Cluster) -> anyhow
     }
     let round = args.round.map(|round| cluster.load_feed_digest().map(|feed| (feed, round)));
     let round = round.transpose()?;
-    let monitor = args.member.monitor().await?;
+    let status_server = args.member.status_server().await?;
     let peer = start(args, cluster)?;
     let watched = peer.clone();
-    let _monitor = monitor.map(|monitor| monitor.serve(move || Watched(watched.status())));
+    let _status_server = status_server
+        .map(|status_server| status_server.serve(move || PeerStatus(watched.status())));
     let (bar, events) = (logging::progress_bar(), args.events);
     let mut options = DownloadOptions::new(target).on_event(move |event| {
         show(&bar, event);
@@ -36,7 +41,7 @@ pub(super) async fn main(args: &Args, target: &Path, cluster: Cluster) -> anyhow
             let _ = output::print_json(event);
         }
     });
-    args.conduct.apply(&mut options);
+    args.sharing.apply(&mut options);
     options.object.clone_from(&args.object);
     options.sha256 = args.sha256.map(|digest| digest.0);
 

@@ -3,14 +3,14 @@
 use bucketline_peer::{daemon::JobState, status::Status};
 use serde::Serialize;
 
-use crate::common::monitor::{Metrics, Snapshot};
+use crate::status_server::{Metrics, Snapshot};
 
 #[derive(Serialize)]
 #[serde(transparent)]
-pub(super) struct Watched(pub(super) Status);
+pub(super) struct PeerStatus(pub(super) Status);
 
-impl Snapshot for Watched {
-    fn hindrance(&self) -> Option<String> {
+impl Snapshot for PeerStatus {
+    fn why_not_ready(&self) -> Option<String> {
         let down = self.0.links.iter().filter(|link| !link.up).count();
         (!self.0.ready).then(|| format!("{down} links are down, more than the fault budget"))
     }

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use bucketline_console::{exit::OrUsage, units};
 use bucketline_peer::cluster::Cluster;
 use bucketline_source::{
     RandomArray,
@@ -10,11 +11,7 @@ use bucketline_source::{
 use clap::{ArgGroup, Parser};
 
 use super::table::TableArgs;
-use crate::common::{
-    exit::OrUsage,
-    member::{LAYERS_HELP, MemberArgs},
-    units,
-};
+use crate::member_args::{LAYERS_HELP, MemberArgs};
 
 const EXAMPLES: &str = "\
 Examples:

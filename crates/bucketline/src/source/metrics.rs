@@ -6,11 +6,11 @@ use bucketline_protocol::PeerId;
 use bucketline_source::server::Counters;
 use serde::Serialize;
 
-use crate::common::monitor::{Metrics, Snapshot};
+use crate::status_server::{Metrics, Snapshot};
 
 /// What `/status` gives, so fields are only ever added.
 #[derive(Serialize)]
-pub(super) struct Score {
+pub(super) struct SourceStatus {
     version: u32,
     release: &'static str,
     id: usize,
@@ -25,7 +25,7 @@ struct Drawn {
     source_requests: u64,
 }
 
-impl Score {
+impl SourceStatus {
     pub(super) fn of(id: usize, started: Instant, counters: &Counters) -> Self {
         let counts = counters.snapshot(None);
         let peers = counts.iter().map(|(id, usage)| Drawn {
@@ -39,8 +39,8 @@ impl Score {
     }
 }
 
-impl Snapshot for Score {
-    fn hindrance(&self) -> Option<String> {
+impl Snapshot for SourceStatus {
+    fn why_not_ready(&self) -> Option<String> {
         None
     }
 

@@ -7,17 +7,18 @@ mod table;
 use std::{num::NonZeroU64, time::Instant};
 
 use anyhow::Context;
+use bucketline_console::{output, runtime, units};
 use bucketline_peer::cluster::{Cluster, Member, Role};
 use bucketline_source::server::{Server, ServerOptions};
 use tracing::{info, warn};
 
-pub(crate) use self::table::explain_table_error;
-use self::{args::Args, metrics::Score};
-use crate::common::{layers, output, runtime, units};
+pub use self::table::explain_table_error;
+use self::{args::Args, metrics::SourceStatus};
+use crate::flag_layers;
 
 /// Serves what the process's arguments name, until SIGTERM or Ctrl-C.
 pub fn main() -> anyhow::Result<()> {
-    let (args, cluster) = layers::parse::<Args>(Role::Source)?;
+    let (args, cluster) = flag_layers::parse::<Args>(Role::Source)?;
     args.member.run(serve(&args, &cluster))
 }
 
@@ -38,8 +39,9 @@ async fn serve(args: &Args, cluster: &Cluster) -> anyhow::Result<()> {
     let server = Server::new(socket, &key, content, options).context("cannot listen")?;
     let counters = server.counters();
     let (id, started, watched) = (args.id, Instant::now(), server.counters());
-    let monitor = args.member.monitor().await?;
-    let _monitor = monitor.map(|monitor| monitor.serve(move || Score::of(id, started, &watched)));
+    let status_server = args.member.status_server().await?;
+    let _status_server = status_server
+        .map(|status_server| status_server.serve(move || SourceStatus::of(id, started, &watched)));
     info!("{member} serves {what} on {}", server.local_addr()?);
     if !args.fault.is_empty() {
         warn!("misbehaving, as told by --fault: {}", output::list(&args.fault));

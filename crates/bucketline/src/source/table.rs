@@ -5,6 +5,7 @@
 
 use std::{path::Path, sync::OnceLock};
 
+use bucketline_console::exit::usage;
 use bucketline_oracle::{
     Cells, DecimalMark, RowProblem, Table, TableError, TableOptions, fault,
     text::{Encoding, TextError},
@@ -13,8 +14,6 @@ use bucketline_peer::cluster::Cluster;
 use bucketline_source::server::{Content, SourceFault};
 use bytes::Bytes;
 use tracing::warn;
-
-use crate::common::exit::usage;
 
 const OTHER_CONTENT: [&str; 3] = ["file", "dir", "random"];
 
@@ -73,7 +72,7 @@ fn with_lies(truth: &Cells, faults: &[SourceFault], peers: usize) -> Content {
 }
 
 /// Adds the flag that would settle a doubt.
-pub(crate) fn explain_table_error(error: TableError) -> anyhow::Error {
+pub fn explain_table_error(error: TableError) -> anyhow::Error {
     let flag = match &error {
         TableError::Text(TextError::UnknownCodePage { .. }) => "encoding".into(),
         TableError::Row { problem: RowProblem::AmbiguousMark(_), .. } => "decimal-mark".into(),

@@ -1,0 +1,64 @@
+//! The data that outputs are checked against.
+
+use std::{
+    fs::File,
+    io::{self, Read},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, ensure};
+use bucketline_source::RandomArray;
+
+use crate::{
+    outcome::{self, Found},
+    scenario::{Input, Scenario},
+};
+
+/// The input, ready to be read from its start.
+pub struct Reference {
+    bits: u64,
+    bytes: Box<dyn Read + Send>,
+}
+
+impl Reference {
+    /// The file `instead`, or else the scenario's input unless that is a URL.
+    pub fn of(scenario: &Scenario, instead: Option<&Path>) -> anyhow::Result<Option<Self>> {
+        let input = match &scenario.input {
+            Input::File(path) => Some(Self::file(path)?),
+            Input::Random(bits) => {
+                let stream = Stream { array: RandomArray::new(*bits, scenario.seed()), offset: 0 };
+                Some(Self { bits: *bits, bytes: Box::new(stream.take(bits.div_ceil(8))) })
+            }
+            Input::Url(_) | Input::Tables(_) => None,
+        };
+        Ok(instead.map(Self::file).transpose()?.or(input))
+    }
+
+    pub fn file(path: &Path) -> anyhow::Result<Self> {
+        let open = || {
+            // Checked first, since opening a pipe may wait for ever.
+            let metadata = path.metadata()?;
+            ensure!(metadata.is_file(), "it is not a regular file");
+            Ok(Self { bits: metadata.len() * 8, bytes: Box::new(File::open(path)?) })
+        };
+        open().with_context(|| format!("cannot read {}", path.display()))
+    }
+
+    /// The size of the data in bits, and what is at each of `outputs`.
+    pub(super) fn compare(self, outputs: &[PathBuf]) -> anyhow::Result<(u64, Vec<Found>)> {
+        Ok((self.bits, outcome::compare(self.bytes, outputs)?))
+    }
+}
+
+struct Stream {
+    array: RandomArray,
+    offset: u64,
+}
+
+impl Read for Stream {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.array.fill(self.offset, buffer);
+        self.offset += buffer.len() as u64;
+        Ok(buffer.len())
+    }
+}

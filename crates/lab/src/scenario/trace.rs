@@ -1,0 +1,87 @@
+//! The record of a run: what each node did and when, and what the sources counted.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use bucketline_net::PublicKey;
+use bucketline_peer::Report;
+use bucketline_protocol::{Conviction, PeerId};
+use bucketline_source::Usage;
+
+use super::{Action, Condition, Node, Step};
+
+/// A moment in a node's life.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Mark {
+    Phase(u32),
+    Convicted(Conviction),
+    Dropped(PeerId, String),
+    GaveUp,
+    Ended(Ending),
+    Suffered(Action),
+}
+
+/// How a node's work ended, if it did before the run.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Ending {
+    Finished,
+    Failed(String),
+    /// By SIGKILL, and not at an event's bidding.
+    Crashed,
+}
+
+/// The record of one node.
+#[derive(Clone, Debug, Default)]
+pub struct History {
+    /// In order, with times since the launch.
+    pub marks: Vec<(Duration, Mark)>,
+    pub condition: Condition,
+    /// Of its last start.
+    pub ending: Option<(Duration, Ending)>,
+    /// The last that it gave.
+    pub report: Option<Report>,
+    pub known_bits: u64,
+    pub waiting_for: Vec<PeerId>,
+    /// Of a source: what it has served to each peer.
+    pub served_bits: Vec<u64>,
+}
+
+impl History {
+    /// Every peer that it convicted, each with the first proof.
+    pub fn convictions(&self) -> Vec<Conviction> {
+        let announced = self.marks.iter().filter_map(|(_, mark)| match mark {
+            Mark::Convicted(conviction) => Some(conviction),
+            _ => None,
+        });
+        let mut first = BTreeMap::new();
+        for conviction in announced.chain(self.report.iter().flat_map(|r| &r.convictions)) {
+            first.entry(conviction.peer).or_insert(*conviction);
+        }
+        first.into_values().collect()
+    }
+}
+
+/// The record of a run.
+#[derive(Clone, Debug, Default)]
+pub struct Trace {
+    pub nodes: BTreeMap<Node, History>,
+    /// From the launch until the last awaited peer ended, or the run was broken off.
+    pub elapsed: Duration,
+    /// The size of the data, as the peers give it.
+    pub bits: u64,
+    /// Why the run was broken off.
+    pub broken_off: Option<String>,
+    /// Events whose moment never came.
+    pub missed: Vec<Step>,
+    /// By peer, over all sources and their restarts.
+    pub drawn: Vec<Usage>,
+    /// Whether `drawn` misses nothing. A source that is killed takes its last counts with it.
+    pub fully_counted: bool,
+    /// The peers' identities, in order.
+    pub peer_keys: Vec<PublicKey>,
+}
+
+impl Trace {
+    pub fn peer(&self, peer: PeerId) -> &History {
+        &self.nodes[&Node::Peer(peer)]
+    }
+}
