@@ -37,9 +37,9 @@ http {{
     keepalive_requests 1000000;
     sendfile on;
     server {{
-        listen {address} {ssl};
+        listen {address} {ssl} sndbuf=256k;
         {more}
-        location ~ ^/[0-9]+/file$ {{ root .; try_files /file =404; }}
+        location /file {{ root .; }}
     }}
 }}
 """
@@ -84,9 +84,12 @@ class Origin:
     base: str
     # By peer. It is filled in once nginx has stopped, when the log is complete.
     drawn: dict[int, Drawn] = field(default_factory=dict)
+    # The base URL of each peer that reaches the origin through a relay.
+    detours: dict[int, str] = field(default_factory=dict)
 
     def url(self, peer: int) -> str:
-        return f"{self.base}/{peer}/file"
+        """The same object for every peer, under a signature that tells the log who asked."""
+        return f"{self.detours.get(peer, self.base)}/file?Signature={peer}"
 
     def total_bytes(self) -> int:
         return sum(drawn.bytes for drawn in self.drawn.values())
@@ -94,7 +97,7 @@ class Origin:
     def read_log(self, log: Path) -> None:
         for line in log.read_text().splitlines():
             path, connection, size, ended, seconds = line.split()
-            drawn = self.drawn.setdefault(int(path.split("/")[1]), Drawn())
+            drawn = self.drawn.setdefault(int(path.partition("?Signature=")[2] or 0), Drawn())
             drawn.bytes += int(size)
             drawn.requests += 1
             drawn.connections.add(connection)
