@@ -2,11 +2,13 @@
 
 import socket
 import time
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from benchmark.lab import Lab, Sample
+from harness import nginx
 from harness.data import MIB
 from harness.process import (
     GRACE_SECONDS,
@@ -24,17 +26,33 @@ ROUND_TRIP = 0.05
 STREAM_BYTES = 256 * MIB
 
 
-def relay(stack: ExitStack, lab: Lab, round_trip: float, ports: list[int]) -> list[int]:
-    """New ports that lead to `ports`, with a round trip of so many seconds."""
+def relay(
+    stack: ExitStack, lab: Lab, round_trip: float, ports: list[int], rates: Sequence[int] = ()
+) -> list[int]:
+    """New ports that lead to `ports`, with a round trip of so many seconds.
+
+    With `rates`, all connections to a new port together get so many bytes a second.
+    """
     listeners = [reserve_port(stack) for _ in ports]
     for listener in listeners:
         listener.listen(socket.SOMAXCONN)
     numbers = [listener.fileno() for listener in listeners]
-    routes = [f"{number}:{port}" for number, port in zip(numbers, ports, strict=True)]
+    triples = zip(numbers, ports, rates or [0] * len(ports), strict=True)
+    routes = [":".join(map(str, triple)) for triple in triples]
     command = [lab.tool("relay"), round(round_trip * 1e6), *routes]
     process = stack.enter_context(spawn(command, keep_open=numbers))
     require(read_until([process], is_a_line, GRACE_SECONDS)[0], "the relay did not start")
     return [port_of(listener) for listener in listeners]
+
+
+@contextmanager
+def origin(lab: Lab, file: Path, round_trip: float, rates: Sequence[int]) -> Iterator[nginx.Origin]:
+    """An nginx that gives each peer its own rate, however many connections the peer opens."""
+    with nginx.serve(file) as served, ExitStack() as stack:
+        port = int(served.base.rpartition(":")[2])
+        ports = relay(stack, lab, round_trip, [port] * len(rates), rates)
+        served.detours = {peer: f"http://{LOOPBACK}:{it}" for peer, it in enumerate(ports, 1)}
+        yield served
 
 
 def _answer(listener: socket.socket) -> None:

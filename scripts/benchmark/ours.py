@@ -1,8 +1,9 @@
 """Trials of Bucketline: from nginx, through a delay, and under `bucketline run`."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
@@ -43,12 +44,31 @@ def _checked(download: Download, file: Path) -> Sample:
     return _figures(download.seconds, file.stat().st_size * 8, reports)
 
 
-def from_origin(lab: Lab, file: Path, peers: int, origin: Origin, work: Path) -> Sample:
+@dataclass(frozen=True)
+class Setup:
+    """How a cluster that reads from nginx departs from the defaults."""
+
+    # Flags of `init`.
+    settings: Sequence[str] = ()
+    # More flags, for every peer and by peer.
+    flags: Sequence[str] = ()
+    own_flags: Mapping[int, Sequence[str]] = field(default_factory=dict)
+    # Peers that are never started.
+    absent: Sequence[int] = ()
+
+
+def from_origin(
+    lab: Lab, setup: Setup, file: Path, peers: int, origin: Origin, work: Path
+) -> Sample:
+    def flags(peer: int) -> list[str]:
+        return [f"--source={origin.url(peer)}", *setup.flags, *setup.own_flags.get(peer, ())]
+
     sample: Sample = {}
     with ExitStack() as stack:
-        cluster = Cluster(stack, lab.programs, work, peers)
+        cluster = Cluster(stack, lab.programs, work, peers, setup.settings)
+        cluster.ids = [peer for peer in cluster.ids if peer not in setup.absent]
         with counting_cpu(sample):
-            download = cluster.download(lambda id: [f"--source={origin.url(id)}"], TIMEOUT_SECONDS)
+            download = cluster.download(flags, TIMEOUT_SECONDS)
     return sample | _checked(download, file)
 
 

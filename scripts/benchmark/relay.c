@@ -1,12 +1,13 @@
-/* Adds a round trip to loopback TCP connections.
+/* Adds a round trip to loopback TCP connections, and can limit their rate.
  *
- *   relay ROUND_TRIP_MICROSECONDS FD:PORT...
+ *   relay ROUND_TRIP_MICROSECONDS FD:PORT:RATE...
  *
  * Each FD is an inherited listening socket, whose connections are carried to PORT on loopback.
  * Bytes take half a round trip each way, and the dialer's cannot set out until a whole one after it
  * connected, which is what TCP's handshake costs. Each direction has a thread that reads and one that
  * writes, with an unbounded queue between, so the relay imposes no window. It does not imitate slow
- * start or loss. A line is printed once it is running. */
+ * start or loss. Unless RATE is 0, all of one FD's connections together get that many bytes a second
+ * back from PORT, and PORT is read no faster. A line is printed once it is running. */
 #define _GNU_SOURCE
 #include <err.h>
 #include <errno.h>
@@ -23,6 +24,8 @@
 
 /* Large enough that system calls cost little beside the copying. */
 enum { READ_BYTES = 256 << 10, MICROS = 1000000 };
+/* Under a rate, a read takes this long, and a late wake-up may be made up for by twice as much. */
+enum { SLICE_MICROS = 8000 };
 
 /* Bytes on their way. An empty parcel ends the stream. */
 struct parcel {
@@ -30,6 +33,13 @@ struct parcel {
     int64_t due;
     size_t length;
     char bytes[];
+};
+
+struct route {
+    int listener, port;
+    long rate;
+    /* When the bytes that have been read so far are paid for. */
+    _Atomic int64_t paid;
 };
 
 /* One direction of a connection. */
@@ -40,16 +50,14 @@ struct lane {
     pthread_cond_t filled;
     struct parcel *first, *last;
     struct connection *connection;
+    /* The route whose rate holds this lane, if any does. */
+    struct route *limit;
 };
 
 struct connection {
     struct lane there, back;
     atomic_int open_lanes;
     int port;
-};
-
-struct route {
-    int listener, port;
 };
 
 static int64_t round_trip;
@@ -76,11 +84,23 @@ static pthread_t start(void *(*work)(void *), void *argument) {
     return thread;
 }
 
+/* Waits until `route` has paid for `length` more bytes. */
+static void pay(struct route *route, size_t length) {
+    int64_t before = route->paid, after;
+    do {
+        int64_t earliest = now() - 2 * SLICE_MICROS;
+        after = (before > earliest ? before : earliest) + length * MICROS / route->rate;
+    } while (!atomic_compare_exchange_weak(&route->paid, &before, after));
+    sleep_until(after);
+}
+
 static void *take_in(void *argument) {
     struct lane *lane = argument;
+    size_t most = lane->limit ? lane->limit->rate * SLICE_MICROS / MICROS + 1 : READ_BYTES;
     for (ssize_t length = 1; length > 0;) {
-        struct parcel *parcel = resize(NULL, sizeof *parcel + READ_BYTES);
-        length = recv(lane->from, parcel->bytes, READ_BYTES, 0);
+        struct parcel *parcel = resize(NULL, sizeof *parcel + most);
+        length = recv(lane->from, parcel->bytes, most, 0);
+        if (lane->limit && length > 0) pay(lane->limit, length);
         int64_t arrived = now(), leaves = arrived > lane->opens ? arrived : lane->opens;
         *parcel = (struct parcel){NULL, leaves + round_trip / 2, length > 0 ? length : 0};
         parcel = resize(parcel, sizeof *parcel + parcel->length);
@@ -108,8 +128,10 @@ static void deliver(struct lane *lane, pthread_t reader) {
         struct parcel *parcel = next_parcel(lane);
         sleep_until(parcel->due);
         length = parcel->length;
-        /* If the far end has gone, the other lane passes that on. */
-        if (length > 0) send(lane->to, parcel->bytes, length, MSG_NOSIGNAL);
+        /* A client that hangs up must stop costing the server, as it would on a real path. */
+        if (length > 0 && send(lane->to, parcel->bytes, length, MSG_NOSIGNAL) < 0) {
+            shutdown(lane->from, SHUT_RDWR);
+        }
         free(parcel);
     }
     shutdown(lane->to, SHUT_WR);
@@ -144,7 +166,7 @@ static void *carry(void *argument) {
 static struct lane lane_of(struct connection *connection, int from, int to, int64_t opens) {
     setsockopt(to, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
     return (struct lane){from, to, opens, PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER,
-                         NULL, NULL, connection};
+                         NULL, NULL, connection, NULL};
 }
 
 static void *serve(void *argument) {
@@ -158,6 +180,10 @@ static void *serve(void *argument) {
         struct connection *connection = resize(NULL, sizeof *connection);
         connection->there = lane_of(connection, near, far, now() + round_trip);
         connection->back = lane_of(connection, far, near, 0);
+        if (route->rate) {
+            connection->back.limit = route;
+            setsockopt(far, SOL_SOCKET, SO_RCVBUF, &(int){READ_BYTES / 2}, sizeof(int));
+        }
         atomic_init(&connection->open_lanes, 2);
         connection->port = route->port;
         pthread_detach(start(carry, connection));
@@ -166,12 +192,13 @@ static void *serve(void *argument) {
 }
 
 int main(int count, char **words) {
-    if (count < 3) errx(2, "usage: relay ROUND_TRIP_MICROSECONDS FD:PORT...");
+    if (count < 3) errx(2, "usage: relay ROUND_TRIP_MICROSECONDS FD:PORT:RATE...");
     round_trip = atoll(words[1]);
     for (int i = 2; i < count; i++) {
         struct route *route = resize(NULL, sizeof *route);
-        if (sscanf(words[i], "%d:%d", &route->listener, &route->port) != 2) {
-            errx(2, "%s is not FD:PORT", words[i]);
+        atomic_init(&route->paid, 0);
+        if (sscanf(words[i], "%d:%d:%ld", &route->listener, &route->port, &route->rate) != 3) {
+            errx(2, "%s is not FD:PORT:RATE", words[i]);
         }
         start(serve, route);
     }

@@ -1,11 +1,11 @@
 """The side-by-side experiment: every tool brings one file from nginx to every peer."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
-from benchmark import ours, torrent
+from benchmark import delay, ours, torrent
 from benchmark.lab import RATE, TIMEOUT_SECONDS, Lab, Sample, Series, Trial, counting_cpu
 from harness import nginx
 from harness.data import MIB, check_copies, size_text
@@ -25,7 +25,7 @@ def _outputs(work: Path, peers: int) -> list[Path]:
     return [work / f"peer-{peer}.out" for peer in range(1, peers + 1)]
 
 
-def _time_commands(commands: list[list[object]]) -> Sample:
+def time_commands(commands: list[list[object]]) -> Sample:
     """Times commands until each has printed a line or ended."""
     sample: Sample = {}
     with counting_cpu(sample) as stack:
@@ -42,36 +42,42 @@ def _time_commands(commands: list[list[object]]) -> Sample:
 def _curl(file: Path, peers: int, origin: nginx.Origin, work: Path) -> Sample:
     outputs = _outputs(work, peers)
     curl = [find("curl"), "--disable", "--fail", "--silent", "--show-error", "--output"]
-    sample = _time_commands([[*curl, path, origin.url(i)] for i, path in enumerate(outputs, 1)])
+    sample = time_commands([[*curl, path, origin.url(i)] for i, path in enumerate(outputs, 1)])
     check_copies(file, outputs)
     return sample
 
 
 def _bare_copy(lab: Lab, file: Path, peers: int, work: Path) -> Sample:
-    sample = _time_commands([[lab.tool("bare_copy"), file, peers, work]])
+    sample = time_commands([[lab.tool("bare_copy"), file, peers, work]])
     check_copies(file, _outputs(work, peers))
     return sample
 
 
-def _through_nginx(tool: Tool, file: Path, peers: int, rate: int | None, work: Path) -> Sample:
-    """Runs `tool` against an nginx of its own, and adds what that logged."""
-    with nginx.serve(file, rate) as origin:
+def through_nginx(
+    lab: Lab, tool: Tool, peers: int, rates: Sequence[int], round_trip: float, work: Path
+) -> Sample:
+    """Runs `tool` against an nginx of its own, and adds what that logged.
+
+    With `rates`, one for each peer, nginx is behind the relay.
+    """
+    file = lab.file(lab.size)
+    with delay.origin(lab, file, round_trip, rates) if rates else nginx.serve(file) as origin:
         sample = tool(file, peers, origin, work)
     draws = origin.drawn.values()
     sample["origin"] = origin.total_bytes() / file.stat().st_size
     sample["requests"] = max(drawn.requests for drawn in draws)
     sample["connections"] = max(len(drawn.connections) for drawn in draws)
-    if rate:
+    if rates:
         # Shows whether the throttle held every tool alike. The log counts whole milliseconds.
-        rates = (drawn.bytes / max(drawn.last - drawn.first, 0.001) for drawn in draws)
-        sample["origin_mib_per_second"] = max(rates) / MIB
+        speeds = (drawn.bytes / max(drawn.last - drawn.first, 0.001) for drawn in draws)
+        sample["origin_mib_per_second"] = max(speeds) / MIB
     return sample
 
 
 def side_by_side(lab: Lab, peers: int, is_throttled: bool) -> dict[str, Series]:
-    file, rate = lab.file(lab.size), RATE if is_throttled else None
+    file, rates = lab.file(lab.size), [RATE] * peers if is_throttled else []
     tools: dict[str, Tool] = {
-        BUCKETLINE: partial(ours.from_origin, lab),
+        BUCKETLINE: partial(ours.from_origin, lab, ours.Setup()),
         LIBTORRENT: partial(torrent.from_origin, torrent.SHORT_REQUESTS),
         LIBTORRENT_LONG: partial(torrent.from_origin, torrent.LONG_REQUESTS),
         CURL: _curl,
@@ -80,7 +86,7 @@ def side_by_side(lab: Lab, peers: int, is_throttled: bool) -> dict[str, Series]:
         # Long requests draw more from the origin, which here is what takes the time.
         del tools[LIBTORRENT_LONG]
     trials: dict[str, Trial] = {
-        name: partial(_through_nginx, tool, file, peers, rate) for name, tool in tools.items()
+        name: partial(through_nginx, lab, tool, peers, rates, 0) for name, tool in tools.items()
     }
     if not is_throttled:
         trials[BARE_COPY] = partial(_bare_copy, lab, file, peers)

@@ -3,13 +3,22 @@
 Times are judged by their medians. Bytes and memory are bounds, and are judged by the worst run.
 """
 
+import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
 from benchmark import delay, ours
 from benchmark.lab import RATE, Lab, Series, Trial
-from benchmark.rivals import BARE_COPY, BUCKETLINE, LIBTORRENT, LIBTORRENT_LONG, side_by_side
+from benchmark.ours import Setup
+from benchmark.rivals import (
+    BARE_COPY,
+    BUCKETLINE,
+    LIBTORRENT,
+    LIBTORRENT_LONG,
+    side_by_side,
+    through_nginx,
+)
 from harness.data import KIB, size_text
 
 THROTTLE = f"{size_text(RATE)}/s"
@@ -36,6 +45,16 @@ def _ratio(work: str, series: Series, other: Series, name: str, at_most: float) 
     return Verdict(work, series.median() / other.median(), at_most, f"of {name}", basis)
 
 
+def _share(work: str, seconds: float, least: float, at_most: float) -> Verdict:
+    basis = f"{seconds:.3f} s against {least:.3f} s"
+    return Verdict(work, seconds / least, at_most, "of the time to read a share", basis)
+
+
+def _from_nginx(lab: Lab, rates: list[int], round_trip: float, setup: Setup) -> Trial:
+    """Eight peers. With no `rates`, nothing is between them and nginx."""
+    return partial(through_nginx, lab, partial(ours.from_origin, lab, setup), 8, rates, round_trip)
+
+
 def _memory(work: str, series: Series, at_most: float) -> Verdict:
     return Verdict(f"peak memory a peer, {work}", series.worst("memory_mib"), at_most, "MiB")
 
@@ -60,14 +79,16 @@ def throttled(lab: Lab) -> Iterator[Verdict]:
         tools = side_by_side(lab, peers, is_throttled=True)
         work = f"time, origin at {THROTTLE} a peer, {peers} peers"
         yield _ratio(work, tools[BUCKETLINE], tools[LIBTORRENT], "libtorrent", at_most)
+    seconds = side_by_side(lab, 8, is_throttled=True)[BUCKETLINE].median()
+    yield _share(f"time, origin at {THROTTLE} a peer, 8 peers", seconds, lab.size / 8 / RATE, 1.12)
 
 
 def unthrottled(lab: Lab) -> Iterator[Verdict]:
     """time against the bare copy and libtorrent, from a fast nginx"""
     tools, work = side_by_side(lab, 16, is_throttled=False), "time, unthrottled, 16 peers"
-    yield _ratio(work, tools[BUCKETLINE], tools[BARE_COPY], "the bare copy", 2)
+    yield _ratio(work, tools[BUCKETLINE], tools[BARE_COPY], "the bare copy", 1.8)
     faster = min(tools[LIBTORRENT], tools[LIBTORRENT_LONG], key=Series.median)
-    yield _ratio(work, tools[BUCKETLINE], faster, "the faster libtorrent", 0.5)
+    yield _ratio(work, tools[BUCKETLINE], faster, "the faster libtorrent", 0.45)
 
 
 def budget(lab: Lab) -> Iterator[Verdict]:
@@ -75,9 +96,58 @@ def budget(lab: Lab) -> Iterator[Verdict]:
     work = f"16 peers, budget of 5 liars, all well, source at {THROTTLE}"
     flags = ["--faults=5", "--liars=5", f"--rate={RATE}"]
     seconds = _alone(lab, work, partial(ours.launched, lab, lab.size, 16, flags)).median()
-    share = lab.size * 6 / 16 / RATE
-    basis = f"{seconds:.3f} s against {share:.3f} s"
-    yield Verdict(f"time, {work}", seconds / share, 1.2, "of reading 6/16", basis)
+    yield _share(f"time, {work}", seconds, lab.size * 6 / 16 / RATE, 1.2)
+
+
+def far(lab: Lab) -> Iterator[Verdict]:
+    """an origin 50 ms away: a budget of 2 liars, a peer that never starts, a slow peer"""
+    rate, trip = 2 * RATE, delay.ROUND_TRIP
+    even, title = [rate] * 8, f"8 peers, origin {trip * 1000:g} ms away at {size_text(rate)}/s each"
+    trials = {
+        "all well": _from_nginx(lab, even, trip, Setup()),
+        "a budget of 2 liars": _from_nginx(lab, even, trip, Setup(settings=["--liars=2"])),
+        "one never starts": _from_nginx(lab, even, trip, Setup(absent=[3])),
+        "one has a tenth of the rate": _from_nginx(lab, [rate // 10, *even[1:]], trip, Setup()),
+    }
+    healthy, liars, absent, slow = lab.compare(title, trials).values()
+    yield Verdict(f"most drawn by a peer, {title}", healthy.worst("query") * 8, 1.01, "n/k")
+    yield _share(f"time, {title}, `--liars 2`", liars.median(), lab.size * 3 / 8 / rate, 1.35)
+    yield _ratio("the same, no liars, one never starts", absent, healthy, "the healthy run", 1.6)
+    yield _ratio("the same, one has a tenth of the rate", slow, healthy, "the healthy run", 1.5)
+    yield Verdict("origin bytes in all, in that run", slow.worst("origin"), 1.1, "n")
+
+
+def uplink(lab: Lab) -> Iterator[Verdict]:
+    """one of 8 peers can upload a tenth of what it needs to"""
+    # To keep up with its origin, a peer sends each byte of its share to seven others.
+    limited = Setup(own_flags={3: [f"--upload-rate={7 * RATE // 10}"]})
+    cases = {"all well": Setup(), "one has a slow uplink": limited}
+    trials = {name: _from_nginx(lab, [RATE] * 8, 0, setup) for name, setup in cases.items()}
+    healthy, slow = lab.compare(f"8 peers, origin at {THROTTLE} each, uplinks", trials).values()
+    work = "time, 8 peers, one with a tenth of the upload rate that it needs"
+    yield _ratio(work, slow, healthy, "the healthy run", 2)
+
+
+def liars(lab: Lab) -> Iterator[Verdict]:
+    """a small file with a budget of 10 liars in 31, against `committee`"""
+    size = lab.size // 32
+    title = f"31 peers, budget of 10 liars, {size_text(size)}"
+    trials: dict[str, Trial] = {
+        name: partial(ours.launched, lab, size, 31, [f"--protocol={name}", "--liars=10"])
+        for name in ("witness", "committee")
+    }
+    witness, committee = lab.compare(title, trials).values()
+    yield _ratio(f"time, {title}", witness, committee, "`committee`", 1)
+
+
+def digest(lab: Lab) -> Iterator[Verdict]:
+    """the price of checking a SHA-256, when all are well"""
+    sha256 = hashlib.sha256(lab.file(lab.size).read_bytes()).hexdigest()
+    cases = {"no digest": Setup(), "a digest": Setup(flags=[f"--sha256={sha256}"])}
+    for name, rates in ((f"origin at {THROTTLE} each", [RATE] * 8), ("unthrottled", [])):
+        trials = {case: _from_nginx(lab, rates, 0, setup) for case, setup in cases.items()}
+        plain, checked = lab.compare(f"8 peers, {name}, digests", trials).values()
+        yield _ratio(f"time with a digest, 8 peers, {name}", checked, plain, "that without", 1.25)
 
 
 def kills(lab: Lab) -> Iterator[Verdict]:
@@ -119,11 +189,14 @@ def scale(lab: Lab) -> Iterator[Verdict]:
 
 
 def crowd(lab: Lab) -> Iterator[Verdict]:
-    """what each of 64 peers draws"""
-    work = f"64 peers, {size_text(lab.size // 4)}, all well"
-    series = _alone(lab, work, partial(ours.launched, lab, lab.size // 4, 64, []))
+    """what each of 128 peers draws and holds"""
+    work = f"128 peers, {size_text(lab.size // 4)}, all well"
+    series = _alone(
+        lab, work, partial(ours.launched, lab, lab.size // 4, 128, []), min(lab.runs, 3)
+    )
     basis = f"in {series.median():.3f} s"
-    yield Verdict(f"most drawn by a peer, {work}", series.worst("query") * 64, 1.02, "n/k", basis)
+    yield Verdict(f"most drawn by a peer, {work}", series.worst("query") * 128, 1.02, "n/k", basis)
+    yield _memory(work, series, 64)
 
 
 def latency(lab: Lab) -> Iterator[Verdict]:
@@ -160,6 +233,10 @@ USUAL: list[Row] = [
     throttled,
     unthrottled,
     budget,
+    far,
+    uplink,
+    liars,
+    digest,
     kills,
     startup,
     memory,

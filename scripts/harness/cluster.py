@@ -70,7 +70,7 @@ class Cluster:
         detour: Detour | None = None,
     ) -> None:
         self.stack, self.programs, self.work = stack, programs, work
-        self.ids = range(1, peers + 1)
+        self.ids: Sequence[int] = range(1, peers + 1)
         # The source's comes first.
         self.sockets = [reserve_port(stack) for _ in range(peers + 1)]
         self.is_relayed = detour is not None
