@@ -32,31 +32,25 @@
 //!
 //! # Stability
 //!
-//! What these pages show follows semantic versioning. Items that are hidden from them, and the other
-//! `bucketline-*` crates, serve Bucketline's own programs and may change in any release.
+//! What this crate exports follows semantic versioning. The other `bucketline-*` crates serve
+//! Bucketline's own programs and may change in any release, and so may a field or method that
+//! names a type that is not exported here.
 
-pub mod cluster;
-#[doc(hidden)]
-pub mod daemon;
-mod download;
-mod error;
-mod files;
-mod oracle;
-mod peer;
-mod report;
-pub mod status;
-mod store;
+pub use bucketline_node::{
+    Conviction, Download, DownloadOptions, Error, ErrorKind, Event, Fate, Fault, FeedDigest,
+    Header, KeyError, ObjectName, Offence, Patience, Peer, PeerId, PeerOptions, ProtocolKind,
+    PublicKey, Report, SecretKey, Source, SourceError, SourceFate, SourceOptions, SourceReport,
+    SourceUrl,
+};
 
-pub use bucketline_net::{KeyError, PublicKey, SecretKey};
-pub use bucketline_oracle::{Fate, FeedDigest, SourceFate};
-pub use bucketline_protocol::{Conviction, Fault, Offence, Patience, PeerId, ProtocolKind};
-pub use bucketline_source::{Header, ObjectName, Source, SourceError, SourceOptions, SourceUrl};
-pub use download::{Download, DownloadOptions};
-pub use error::{Error, ErrorKind};
-#[doc(hidden)]
-pub use files::directory_of;
-pub use peer::{Peer, PeerOptions};
-pub use report::{Event, Report, SourceReport};
-use status::Status;
-#[cfg(fuzzing)]
-pub use store::resumed_bits;
+pub mod cluster {
+    //! The cluster file: who the members are, how to reach them, and what they agree on.
+
+    pub use bucketline_node::cluster::{Cluster, ConfigError};
+}
+
+pub mod status {
+    //! A snapshot of a peer. It is JSON that other programs read, so fields are only ever added.
+
+    pub use bucketline_node::status::{Link, Status, Totals, Transfer};
+}

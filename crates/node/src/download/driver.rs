@@ -1,0 +1,329 @@
+//! The event loop: links, the source and timers in; the state machine's actions out.
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use bucketline_net::{Absence, Channel, ChannelEvent, Mesh};
+use bucketline_protocol::{
+    PeerId,
+    machine::{Action, Actor, Event, Message, Notice, ProbeId, Violation},
+};
+use bucketline_source::{Delivery, Reader, SourceError};
+use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use tokio::time::{MissedTickBehavior, interval, timeout};
+use tokio_util::sync::CancellationToken;
+use tracing::debug;
+
+use super::{
+    linger::Linger, options::DownloadOptions, outbound::Outbound, publish::publish,
+    reporter::Reporter, timers::Timers,
+};
+use crate::{
+    Error, ErrorKind, blocking,
+    store::{DataFile, FileStore, OutputFiles},
+};
+
+/// How often limits, the journal and the time to leave are looked at.
+const TICK: Duration = Duration::from_millis(100);
+const SYNC_EVERY: Duration = Duration::from_secs(2);
+/// Events taken in one turn: enough to batch answers, few enough to keep them prompt.
+const BATCH: usize = 16;
+/// How long frames that were sent before an injected crash get to leave.
+const LAST_WORDS: Duration = Duration::from_secs(1);
+
+/// The most that one peer is sent in one download: 16 times the data, and 64 MiB. A troubled run
+/// needs a few times the data, and each restart or reconnect may need some of it again.
+fn most_bytes_served(bits: u64) -> u64 {
+    bits.saturating_mul(2).saturating_add(64 << 20)
+}
+
+/// Slow file work that has ended.
+enum FileWork {
+    Synced,
+    Published(Result<(), Error>),
+}
+
+pub(super) struct Driver {
+    actor: Actor<FileStore>,
+    data: Arc<DataFile>,
+    files: Option<Arc<OutputFiles>>,
+    mesh: Mesh,
+    channel: Channel,
+    links: Vec<Option<Outbound>>,
+    reader: Reader,
+    /// Whether the source is still wanted.
+    reading: bool,
+    probes: VecDeque<ProbeId>,
+    timers: Timers,
+    file_work: FuturesUnordered<BoxFuture<'static, FileWork>>,
+    /// When the last sync began, and how much was known then.
+    synced: (Duration, u64),
+    complete: bool,
+    linger: Option<Linger>,
+    options: DownloadOptions,
+}
+
+impl Driver {
+    pub(super) fn new(
+        mut actor: Actor<FileStore>,
+        mesh: Mesh,
+        channel: Channel,
+        reader: Reader,
+        files: Option<Arc<OutputFiles>>,
+        options: &DownloadOptions,
+    ) -> Self {
+        let download = actor.download();
+        Self {
+            data: download.store().data().clone(),
+            links: (0..download.params().settings.peers()).map(|_| None).collect(),
+            synced: (Duration::ZERO, download.known_bits()),
+            actor,
+            files,
+            mesh,
+            channel,
+            reader,
+            reading: true,
+            probes: VecDeque::new(),
+            timers: Timers::new(),
+            file_work: FuturesUnordered::new(),
+            complete: false,
+            linger: None,
+            options: options.clone(),
+        }
+    }
+
+    /// Runs until the download fails, or has finished and is no longer needed.
+    pub(super) async fn run(
+        mut self,
+        reporter: &mut Reporter,
+        stop: &CancellationToken,
+    ) -> Result<(), Error> {
+        let download = self.actor.download();
+        reporter.begin(download.params().bits, download.known_bits());
+        let ended = self.turn_until_over(reporter, stop).await;
+        self.actor.download().store().checkpoint();
+        reporter.count(self.reader.usage(), &self.channel);
+        ended
+    }
+
+    async fn turn_until_over(
+        &mut self,
+        reporter: &mut Reporter,
+        stop: &CancellationToken,
+    ) -> Result<(), Error> {
+        let mut ticks = interval(TICK);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut stopping = std::pin::pin!(stop.cancelled());
+        loop {
+            self.act(reporter).await?;
+            if reporter.is_finished() && self.actor.download().is_needless() {
+                return Ok(());
+            }
+            // A rename cannot be called back, so it is always waited for.
+            let publishing = self.complete && !reporter.is_finished();
+            tokio::select! {
+                biased;
+                () = &mut stopping, if !publishing => {
+                    return if reporter.is_finished() { Ok(()) } else { Err(Error::stopped()) };
+                }
+                Some(work) = self.file_work.next() => self.on_file_work(work, reporter)?,
+                _ = ticks.tick() => {
+                    reporter.count(self.reader.usage(), &self.channel);
+                    if self.tick() || self.is_unwanted() { return Ok(()) }
+                }
+                // Other peers wait on this one's share, so the source comes before them.
+                delivery = self.reader.next(), if self.reading => {
+                    self.on_delivery(delivery)?;
+                    self.take_waiting()?;
+                }
+                id = self.timers.next() => {
+                    // A timer must not overtake the answers that it was waiting for.
+                    self.take_waiting()?;
+                    self.handle(Event::Timer(id));
+                }
+                event = self.channel.recv() => {
+                    self.on_link_event(event);
+                    self.take_waiting()?;
+                }
+            }
+            // Links run on other tasks, and have just been given work.
+            tokio::task::coop::consume_budget().await;
+        }
+    }
+
+    fn take_waiting(&mut self) -> Result<(), Error> {
+        for _ in 0..BATCH {
+            let delivery = self.reading.then(|| self.reader.next().now_or_never()).flatten();
+            match (delivery, self.channel.try_recv()) {
+                (None, None) => break,
+                (delivery, event) => {
+                    delivery.map(|delivery| self.on_delivery(delivery)).transpose()?;
+                    event.into_iter().for_each(|event| self.on_link_event(event));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn handle(&mut self, event: Event) {
+        self.actor.handle(self.timers.now(), event);
+    }
+
+    fn on_delivery(&mut self, delivery: Result<Delivery, SourceError>) -> Result<(), Error> {
+        match delivery {
+            Ok(Delivery::Data { range, body }) => self.handle(Event::SourceData(range, body)),
+            Ok(Delivery::Bits { values, .. }) => {
+                let id = self.probes.pop_front().expect("probes are answered once, in order");
+                self.handle(Event::Probed(id, values));
+            }
+            Err(_) if self.complete => self.reading = false,
+            Err(error) => return Err(error.into()),
+        }
+        Ok(())
+    }
+
+    fn on_link_event(&mut self, event: ChannelEvent) {
+        match event {
+            ChannelEvent::Up(peer, sender) => {
+                self.links[peer.index()] = Some(Outbound::new(sender, self.data.clone()));
+                self.handle(Event::LinkUp(peer));
+            }
+            ChannelEvent::Frame(peer, frame) => {
+                let is_status = Message::is_status(&frame);
+                self.handle(Event::Frame(peer, frame));
+                if is_status && self.actor.download().claims_complete(peer) {
+                    self.link(peer).inspect(|link| link.stop_data());
+                }
+            }
+            ChannelEvent::Down(peer, Absence::Unreachable) => self.handle(Event::Unreachable(peer)),
+            ChannelEvent::Down(peer, why) => {
+                debug!("peer {peer} is absent: {why}");
+                self.links[peer.index()] = None;
+                self.handle(Event::LinkDown(peer));
+            }
+        }
+    }
+
+    fn link(&self, peer: PeerId) -> Option<&Outbound> {
+        self.links[peer.index()].as_ref()
+    }
+
+    /// Carries out all that the state machine has decided.
+    async fn act(&mut self, reporter: &mut Reporter) -> Result<(), Error> {
+        loop {
+            let action = self.actor.poll();
+            self.data.check()?;
+            let Some(action) = action else { break };
+            match action {
+                Action::Send(to, frame) => {
+                    if let Some(link) = self.link(to) {
+                        link.send(frame);
+                    }
+                }
+                Action::SendData(to, send) => {
+                    if let Some(link) = self.link(to) {
+                        link.send_data(send);
+                    }
+                }
+                Action::Read(range) => self.reader.read(range),
+                Action::Probe(id, bits) => {
+                    self.probes.push_back(id);
+                    self.reader.probe(bits);
+                }
+                Action::SetTimer(id, after) => self.timers.set(id, after),
+                Action::Notice(notice) => {
+                    if let Notice::Dropped(peer, _) = notice {
+                        self.channel.ban(peer);
+                        self.link(peer).inspect(|link| link.stop_data());
+                    }
+                    reporter.notice(notice);
+                }
+                Action::Complete => self.on_complete()?,
+                Action::Failed(why) => return Err(Error::new(ErrorKind::Untrusted, why)),
+                Action::Crash => {
+                    let _ = timeout(LAST_WORDS, self.channel.flush()).await;
+                    crash();
+                }
+                Action::ResetLinks => self.mesh.reset_links(),
+            }
+        }
+        let download = self.actor.download();
+        reporter.progress(download.known_bits(), || download.waiting_for());
+        Ok(())
+    }
+
+    fn on_complete(&mut self) -> Result<(), Error> {
+        self.complete = true;
+        let download = self.actor.download();
+        let bits = download.params().bits;
+        download.store().checkpoint();
+        self.data.check()?;
+        let files = self.files.clone().filter(|_| download.store().is_unpublished());
+        let (data, sha256) = (self.data.clone(), self.options.sha256);
+        let publishing = blocking(move || publish(&data, bits, sha256, files.as_deref()));
+        self.file_work.push(publishing.map(FileWork::Published).boxed());
+        Ok(())
+    }
+
+    fn on_file_work(&mut self, work: FileWork, reporter: &mut Reporter) -> Result<(), Error> {
+        if let FileWork::Published(published) = work {
+            published?;
+            reporter.count(self.reader.usage(), &self.channel);
+            reporter.finish(Ok(self.data.clone()));
+            let sent_bytes = self.sent_bytes().map(|(_, bytes)| bytes).sum();
+            self.linger = Some(Linger::new(self.options.linger, self.timers.now(), sent_bytes));
+        }
+        Ok(())
+    }
+
+    fn sent_bytes(&self) -> impl Iterator<Item = (PeerId, u64)> {
+        PeerId::all(self.links.len()).map(|peer| (peer, self.channel.traffic(peer).bytes_sent))
+    }
+
+    /// Whether a finished download is to leave early. With [`Controls`](super::Controls) it stays
+    /// on for peers that are down, until it is told to skip them.
+    fn is_unwanted(&mut self) -> bool {
+        let (Some(controls), Some(linger)) = (&self.options.controls, &mut self.linger) else {
+            return false;
+        };
+        let download = self.actor.download();
+        let mut needy = self.mesh.links();
+        needy.retain(|link| !download.claims_complete(link.peer));
+        if controls.skip_absent.is_cancelled() {
+            return needy.iter().all(|link| self.links[link.peer.index()].is_none());
+        }
+        if needy.iter().any(|link| !link.up) {
+            linger.await_return(self.timers.now());
+        }
+        false
+    }
+
+    /// Does the periodic work, and says whether it is time to leave.
+    fn tick(&mut self) -> bool {
+        let (now, sent) = (self.timers.now(), self.sent_bytes().collect::<Vec<_>>());
+        let download = self.actor.download();
+        let most = most_bytes_served(download.params().bits);
+        for &(peer, _) in sent.iter().filter(|(_, bytes)| *bytes > most) {
+            download.drop_peer(peer, Violation::new(format_args!("it took over {most} bytes")));
+        }
+        download.store().checkpoint();
+        let is_due = now - self.synced.0 >= SYNC_EVERY && download.known_bits() > self.synced.1;
+        if let (Some(files), true) =
+            (&self.files, is_due && !self.complete && self.file_work.is_empty())
+        {
+            self.synced = (now, download.known_bits());
+            let (files, data) = (files.clone(), self.data.clone());
+            self.file_work
+                .push(blocking(move || files.sync(&data)).map(|()| FileWork::Synced).boxed());
+        }
+        let sent_bytes = sent.iter().map(|(_, bytes)| bytes).sum();
+        self.linger.as_mut().is_some_and(|linger| linger.is_over(now, sent_bytes))
+    }
+}
+
+/// Ends the process as a power cut would: nothing is closed, flushed or tidied.
+pub(super) fn crash() -> ! {
+    use rustix::process::{Signal, getpid, kill_process};
+    let _ = kill_process(getpid(), Signal::KILL);
+    // A container's first process is shielded from its own signals.
+    std::process::exit(128 + 9)
+}

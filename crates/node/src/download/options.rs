@@ -1,0 +1,90 @@
+//! What to download, and how.
+
+use std::{fmt, path::PathBuf, sync::Arc, time::Duration};
+
+use bucketline_protocol::{Fault, Patience};
+use bucketline_source::ObjectName;
+
+use super::controls::Controls;
+use crate::Event;
+
+/// Where a download's array goes.
+#[derive(Clone, Debug)]
+pub enum Target {
+    /// To this path, with hidden files beside it until the download has left.
+    Output(PathBuf),
+    /// To `output`, with the hidden files at `stem`, on the same file system. They are kept, so
+    /// the same download finds the output again, and if it is unchanged pays nothing.
+    Kept {
+        /// Where the array appears.
+        output: PathBuf,
+        /// The hidden files' path, without their suffixes.
+        stem: PathBuf,
+    },
+    /// To a file with no name in this directory.
+    Temporary(PathBuf),
+}
+
+#[derive(Clone)]
+pub(crate) struct Observer(pub(crate) Arc<dyn Fn(&Event) + Send + Sync>);
+
+impl fmt::Debug for Observer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("..")
+    }
+}
+
+/// The settings of one peer's download. Start from [`DownloadOptions::new`] and set fields.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct DownloadOptions {
+    /// The object to fetch, if the source has many.
+    pub object: Option<ObjectName>,
+    /// How long to wait for late peers before taking over their share.
+    pub patience: Patience,
+    /// How long the download may stall before this peer reads the rest itself. 30 s by default.
+    pub give_up_after: Duration,
+    /// How long to stay for peers that are not complete, once they stop taking data. 10 s by default.
+    pub linger: Duration,
+    /// The SHA-256 that the output must have.
+    pub sha256: Option<[u8; 32]>,
+    /// Misbehaviour to inject. A crash kills the whole process.
+    pub faults: Vec<Fault>,
+    /// Fixes the randomized protocols' picks, for tests. Whoever knows it can defeat them.
+    pub seed: Option<u64>,
+    /// Where the array goes.
+    pub target: Target,
+    /// What peers know this download by, if not by its object.
+    pub(crate) channel: Option<String>,
+    /// The only length that the object may have.
+    pub(crate) exact_bits: Option<u64>,
+    /// Lets the caller time the start and the leaving.
+    pub controls: Option<Controls>,
+    pub(crate) observer: Option<Observer>,
+}
+
+impl DownloadOptions {
+    /// The defaults, for a file that is to appear at `output`. A file already there is replaced.
+    pub fn new(output: impl Into<PathBuf>) -> Self {
+        Self {
+            object: None,
+            patience: Patience::Auto,
+            give_up_after: Duration::from_secs(30),
+            linger: Duration::from_secs(10),
+            sha256: None,
+            faults: Vec::new(),
+            seed: None,
+            target: Target::Output(output.into()),
+            channel: None,
+            exact_bits: None,
+            controls: None,
+            observer: None,
+        }
+    }
+
+    /// Calls `observer` with each event. The download waits for it, so it should be quick.
+    #[must_use]
+    pub fn on_event(self, observer: impl Fn(&Event) + Send + Sync + 'static) -> Self {
+        Self { observer: Some(Observer(Arc::new(observer))), ..self }
+    }
+}

@@ -1,0 +1,188 @@
+//! Telling the user how a download is going: logs, events and the report.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bucketline_net::Channel;
+use bucketline_protocol::{PeerId, machine::Notice};
+use bucketline_source::Usage;
+use tokio::sync::watch;
+use tracing::{info, warn};
+
+use super::options::{DownloadOptions, Observer};
+use crate::{Error, Event, Peer, Report, cluster::format_size, status::Account, store::DataFile};
+
+const EVENT_EVERY: Duration = Duration::from_secs(1);
+/// The first log of a wait comes sooner than the default patience ends; later ones are rarer.
+const FIRST_LOG_AFTER: Duration = Duration::from_secs(1);
+const LOG_EVERY: Duration = Duration::from_secs(5);
+
+/// How a download ended for this peer, which may go on serving others.
+pub type Outcome = Result<(Report, Arc<DataFile>), Error>;
+
+pub(super) struct Reporter {
+    report: Report,
+    observer: Option<Observer>,
+    account: Account,
+    outcome: watch::Sender<Option<Outcome>>,
+    began: Instant,
+    /// When progress was last told, and its percentage.
+    told: Option<(Instant, u64)>,
+    next_log: Instant,
+}
+
+impl Reporter {
+    pub(super) fn new(
+        peer: &Peer,
+        options: &DownloadOptions,
+        outcome: watch::Sender<Option<Outcome>>,
+    ) -> Self {
+        let (settings, began) = (peer.cluster().settings(), Instant::now());
+        let report = Report::new(peer.id(), settings.protocol(), settings.peers());
+        let object = options.object.as_ref().map(ToString::to_string).unwrap_or_default();
+        let (observer, account) = (options.observer.clone(), peer.ledger.open(object));
+        Self {
+            report,
+            observer,
+            account,
+            outcome,
+            began,
+            told: None,
+            next_log: began + FIRST_LOG_AFTER,
+        }
+    }
+
+    pub(super) fn begin(&mut self, bits: u64, resumed_bits: u64) {
+        (self.report.bits, self.report.resumed_bits) = (bits, resumed_bits);
+        let (total, protocol) = (size(bits), self.report.protocol);
+        if resumed_bits == 0 {
+            info!("fetching {total} with {protocol}");
+        } else {
+            info!("resuming with {} of {total} kept", size(resumed_bits));
+        }
+    }
+
+    /// Tells of progress if there is news, or it has been a while.
+    pub(super) fn progress(&mut self, known_bits: u64, waiting_for: impl FnOnce() -> Vec<PeerId>) {
+        let (now, bits) = (Instant::now(), self.report.bits);
+        let percent = (u128::from(known_bits) * 100).checked_div(bits.into()).unwrap_or(100) as u64;
+        let is_old = |(at, told): (Instant, u64)| told == percent && now - at < EVENT_EVERY;
+        if self.is_finished() || self.told.is_some_and(is_old) {
+            return;
+        }
+        self.told = Some((now, percent));
+        let waiting_for = waiting_for();
+        if now >= self.next_log {
+            self.next_log = now + LOG_EVERY;
+            match &waiting_for[..] {
+                [] => info!("{percent}% done"),
+                late => info!("{percent}% done, waiting for {}", peers(late)),
+            }
+        }
+        self.emit(&Event::Progress { known_bits, bits, waiting_for });
+    }
+
+    pub(super) fn notice(&mut self, notice: Notice) {
+        let event = match notice {
+            // A complete peer goes through phases only for the others' sake.
+            Notice::Phase(_) if self.is_finished() => return,
+            Notice::Phase(phase) => {
+                if phase > 0 {
+                    info!("entering phase {phase}");
+                }
+                self.report.phase = phase;
+                Event::Phase { phase }
+            }
+            Notice::Convicted(conviction) => {
+                warn!("convicted: {conviction}");
+                self.report.convicted.push(conviction.peer);
+                self.report.convictions.push(conviction);
+                Event::Convicted(conviction)
+            }
+            Notice::Dropped(peer, reason) => {
+                warn!("dropped peer {peer}: {reason}");
+                Event::Dropped { peer, reason }
+            }
+            Notice::GaveUp(late) => {
+                warn!("giving up on {}, and reading the rest from the source", peers(&late));
+                self.report.gave_up = true;
+                Event::GaveUp
+            }
+            Notice::CatchingUp => return info!("catching up from peers that have finished"),
+            Notice::FellBack => return info!("they did not deliver, so reading this peer's share"),
+        };
+        self.emit(&event);
+    }
+
+    /// Brings the report's counts up to date.
+    pub(super) fn count(&mut self, usage: Usage, channel: &Channel) {
+        self.account.pay(usage);
+        let report = &mut self.report;
+        (report.query_bits, report.source_requests) = (usage.bits, usage.requests);
+        let peers = PeerId::all(report.bytes_received_from.len());
+        let traffic: Vec<_> = peers.map(|peer| channel.traffic(peer)).collect();
+        report.messages_sent = traffic.iter().map(|each| each.frames_sent).sum();
+        report.bytes_sent = traffic.iter().map(|each| each.bytes_sent).sum();
+        report.bytes_received_from = traffic.iter().map(|each| each.bytes_received).collect();
+        report.bytes_received = report.bytes_received_from.iter().sum();
+    }
+
+    /// Whether the output is in place.
+    pub(super) fn is_finished(&self) -> bool {
+        self.report.ok
+    }
+
+    pub(super) fn finish(&mut self, result: Result<Arc<DataFile>, Error>) {
+        self.report.ok = result.is_ok();
+        self.report.error = result.as_ref().err().map(Error::to_string);
+        self.report.seconds = self.began.elapsed().as_secs_f64();
+        self.report.peak_memory_bytes = peak_memory_bytes();
+        let report = self.report.clone();
+        if report.ok {
+            let (read, seconds) = (size(report.query_bits), report.seconds);
+            info!("finished in {seconds:.2} s, with {read} from the source");
+        }
+        self.emit(&Event::Finished(Box::new(report.clone())));
+        self.outcome.send_replace(Some(result.map(|data| (report, data))));
+    }
+
+    /// Ends the download, and returns its last report.
+    pub(super) fn leave(mut self, ended: Result<(), Error>) -> Report {
+        match ended {
+            Err(error) if self.is_finished() => warn!("no longer serving other peers: {error}"),
+            Err(error) => self.finish(Err(error)),
+            Ok(()) => {}
+        }
+        self.report.peak_memory_bytes = peak_memory_bytes();
+        self.emit(&Event::Left(Box::new(self.report.clone())));
+        self.report
+    }
+
+    fn emit(&self, event: &Event) {
+        self.account.note(event);
+        if let Some(Observer(observer)) = &self.observer {
+            observer(event);
+        }
+    }
+}
+
+fn size(bits: u64) -> String {
+    format_size(bits.div_ceil(8))
+}
+
+fn peers(peers: &[PeerId]) -> String {
+    let list: Vec<_> = peers.iter().map(PeerId::to_string).collect();
+    match &list[..] {
+        [] => "the others".into(),
+        [one] => format!("peer {one}"),
+        _ => format!("peers {}", list.join(", ")),
+    }
+}
+
+pub(crate) fn peak_memory_bytes() -> Option<u64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
+    Some(line.trim().strip_suffix("kB")?.trim().parse::<u64>().ok()? * 1024)
+}

@@ -1,0 +1,143 @@
+//! A download from start to end: claim the output, open the source, resume, drive, tidy up.
+
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use bucketline_protocol::{
+    Fault, Segmenting, Settings, cost,
+    machine::{Actor, Params, Runs},
+};
+use bucketline_source::{ObjectInfo, Source};
+use ring::rand::{SystemRandom, generate};
+use tokio_util::sync::CancellationToken;
+use tracing::warn;
+
+use super::{
+    driver::{Driver, crash},
+    options::{DownloadOptions, Target},
+    reporter::Reporter,
+};
+use crate::{
+    Error, ErrorKind, Peer, Report, blocking,
+    store::{FileStore, Identity, OutputFiles},
+};
+
+pub(super) async fn run(
+    peer: Peer,
+    source: Source,
+    options: DownloadOptions,
+    mut reporter: Reporter,
+    stop: CancellationToken,
+) -> Report {
+    if options.faults.contains(&Fault::Crash) {
+        crash();
+    }
+    let files = match &options.target {
+        Target::Output(output) => OutputFiles::claim(output, None).map(Some),
+        Target::Kept { output, stem } => OutputFiles::claim(output, Some(stem)).map(Some),
+        Target::Temporary(_) => Ok(None),
+    };
+    let files = match files {
+        Ok(files) => files.map(Arc::new),
+        Err(error) => return reporter.leave(Err(error)),
+    };
+    let ended = match stop.run_until_cancelled(open(&peer, &source, &options, files.clone())).await
+    {
+        Some(Ok(driver)) => driver.run(&mut reporter, &stop).await,
+        Some(Err(error)) => Err(error),
+        None => Err(Error::stopped()),
+    };
+    if let Some(files) = files {
+        let is_spent = reporter.is_finished() && matches!(options.target, Target::Output(_));
+        let is_tainted = ended.as_ref().is_err_and(|error| error.kind() == ErrorKind::Untrusted);
+        if is_spent || is_tainted || files.is_blank() {
+            files.clear();
+        }
+        // File work that cannot be cancelled still holds the lock, which the next download will need.
+        while options.controls.is_some() && Arc::strong_count(&files) > 1 {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    }
+    reporter.leave(ended)
+}
+
+async fn open(
+    peer: &Peer,
+    source: &Source,
+    options: &DownloadOptions,
+    files: Option<Arc<OutputFiles>>,
+) -> Result<Driver, Error> {
+    let settings = peer.cluster().settings();
+    let reader = source.open(options.object.as_ref()).await?;
+    let info = reader.info().clone();
+    if let Some(exact) = options.exact_bits.filter(|&exact| exact != info.bits) {
+        let message = format!("{source} has {} bits, where {exact} were expected", info.bits);
+        return Err(Error::new(ErrorKind::Source, message));
+    }
+    let object = options.object.as_ref().map_or("", |name| name.as_str());
+    let (store, known) = match (&options.target, files.clone()) {
+        (Target::Temporary(dir), _) => {
+            (FileStore::temporary(dir.clone(), info.bits)?, Runs::default())
+        }
+        (_, files) => {
+            let files = files.expect("every target with an output has files");
+            let identity = identity(&settings, source, object, &info);
+            blocking(move || files.open(identity, info.bits)).await?
+        }
+    };
+    if let Some(controls) = &options.controls {
+        controls.prepared.cancel();
+        controls.start.cancelled().await;
+    }
+    cost::warnings(&settings, info.bits).iter().for_each(|warning| warn!("{warning}"));
+    let params = Params {
+        unit_bits: info.unit_bits,
+        patience: options.patience,
+        give_up_after: Some(options.give_up_after.max(Duration::from_millis(1))),
+        ..Params::new(settings, peer.id(), info.bits, seed(peer, options)?)
+    };
+    let name = options.channel.clone().unwrap_or_else(|| format!("object:{object}"));
+    let channel = peer.mesh.open(&name, terms(&settings, &info)).map_err(Error::settings)?;
+    let actor = Actor::new(params, store, known, &options.faults);
+    Ok(Driver::new(actor, peer.mesh.clone(), channel, reader, files, options))
+}
+
+/// What peers must agree on to work together. A URL is not among it, since signed ones differ.
+fn terms(settings: &Settings, info: &ObjectInfo) -> [(&'static str, String); 8] {
+    let segmenting = match settings.segmenting() {
+        Segmenting::ExactTails { epsilon } => format!("epsilon {epsilon:e}"),
+        Segmenting::Paper => "the paper's".into(),
+        Segmenting::Count(count) => count.to_string(),
+    };
+    [
+        ("the length in bits", info.bits.to_string()),
+        ("the source's version", info.version.clone()),
+        ("the source's unit in bits", info.unit_bits.to_string()),
+        ("the protocol", settings.protocol().to_string()),
+        ("the number of peers", settings.peers().to_string()),
+        ("the fault budget", settings.max_faults().to_string()),
+        ("the liar budget", settings.max_liars().to_string()),
+        ("the segmenting", segmenting),
+    ]
+}
+
+/// What resume state must match. Data that was taken on more trust than is now allowed does not.
+fn identity(settings: &Settings, source: &Source, object: &str, info: &ObjectInfo) -> Identity {
+    let content = source.content_id(info).unwrap_or_else(|| {
+        // Nothing would show that the object had been replaced, so no earlier state may match.
+        format!("{:?} {}", SystemTime::now(), std::process::id())
+    });
+    let parts = [&content, object, &info.bits.to_string(), settings.protocol().name()];
+    Identity::new(&parts, settings.max_liars())
+}
+
+fn seed(peer: &Peer, options: &DownloadOptions) -> Result<u64, Error> {
+    match options.seed {
+        Some(seed) => Ok(seed ^ (peer.id().number() as u64) << 48),
+        None => generate(&SystemRandom::new())
+            .map(|random| u64::from_le_bytes(random.expose()))
+            .map_err(|_| Error::settings("the system's random generator failed")),
+    }
+}

@@ -1,0 +1,29 @@
+//! The inside of a peer: its cluster file, its downloads and their files, and an oracle's rounds.
+//!
+//! This crate is internal and may change in any release. To embed a peer, use `bucketline-peer`,
+//! which exports the stable part of it.
+
+mod blocking;
+pub mod cluster;
+pub mod download;
+mod error;
+mod files;
+mod oracle;
+pub mod peer;
+mod report;
+pub mod status;
+mod store;
+
+pub use blocking::blocking;
+pub use bucketline_net::{KeyError, PublicKey, SecretKey};
+pub use bucketline_oracle::{Fate, FeedDigest, SourceFate};
+pub use bucketline_protocol::{Conviction, Fault, Offence, Patience, PeerId, ProtocolKind};
+pub use bucketline_source::{Header, ObjectName, Source, SourceError, SourceOptions, SourceUrl};
+pub use download::{Download, DownloadOptions};
+pub use error::{Error, ErrorKind};
+pub use files::{directory_of, sync_rename};
+pub use peer::{Peer, PeerOptions};
+pub use report::{Event, Report, SourceReport};
+pub use store::DataFile;
+#[cfg(fuzzing)]
+pub use store::resumed_bits;

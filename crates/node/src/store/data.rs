@@ -1,0 +1,94 @@
+//! The file that holds a download's array. The driver writes it, and links read from it.
+
+use std::{
+    fs::File,
+    io,
+    os::unix::fs::FileExt,
+    path::PathBuf,
+    sync::{Arc, OnceLock},
+    time::SystemTime,
+};
+
+use bucketline_protocol::BitRange;
+
+use crate::Error;
+
+/// The open file of a download's array.
+#[derive(Debug)]
+pub struct DataFile {
+    file: File,
+    /// What errors call it.
+    name: PathBuf,
+    /// Its length and time of change, from when the user could first touch it.
+    seal: OnceLock<(u64, SystemTime)>,
+    error: OnceLock<Error>,
+}
+
+impl DataFile {
+    pub(super) fn new(file: File, name: PathBuf) -> Arc<Self> {
+        Arc::new(Self { file, name, seal: OnceLock::new(), error: OnceLock::new() })
+    }
+
+    pub(super) fn file(&self) -> &File {
+        &self.file
+    }
+
+    /// Fills `bytes` from `offset` on.
+    pub(crate) fn read_at(&self, bytes: &mut [u8], offset: u64) -> io::Result<()> {
+        self.file.read_exact_at(bytes, offset)?;
+        // Passing on the user's edits as the source's data would make this peer a liar.
+        match self.seal.get() {
+            Some(seal) if *seal != self.stamp()? => Err(io::Error::other("it has been changed")),
+            _ => Ok(()),
+        }
+    }
+
+    /// The body of `range`.
+    pub(super) fn body(&self, range: BitRange) -> io::Result<Vec<u8>> {
+        let mut body = vec![0; range.byte_len() as usize];
+        self.read_at(&mut body, range.first_byte())?;
+        range.mask(&mut body);
+        Ok(body)
+    }
+
+    /// Writes the body of `range`, leaving its neighbours' bits in the edge bytes as they are.
+    pub(super) fn put(&self, range: BitRange, body: &[u8]) -> io::Result<()> {
+        let (head, tail) = range.edge_masks();
+        if (head, tail) == (0xff, 0xff) {
+            return self.file.write_all_at(body, range.first_byte());
+        }
+        let mut covering = vec![0; body.len()];
+        let last = body.len() - 1;
+        self.file.read_exact_at(&mut covering[..1], range.first_byte())?;
+        self.file.read_exact_at(&mut covering[last..], range.first_byte() + last as u64)?;
+        range.merge(body, &mut covering);
+        self.file.write_all_at(&covering, range.first_byte())
+    }
+
+    /// Makes every later read check that nobody has written to the file.
+    pub(super) fn seal(&self) -> io::Result<()> {
+        let stamp = self.stamp()?;
+        self.seal.get_or_init(|| stamp);
+        Ok(())
+    }
+
+    fn stamp(&self) -> io::Result<(u64, SystemTime)> {
+        let metadata = self.file.metadata()?;
+        Ok((metadata.len(), metadata.modified()?))
+    }
+
+    /// Names this file in the error of an attempt to `action` it.
+    pub(super) fn blame<T>(&self, action: &str, result: io::Result<T>) -> Result<T, Error> {
+        result.map_err(|error| Error::storage(action, &self.name, &error))
+    }
+
+    /// Keeps the error, if it is the first, for [`Self::check`].
+    pub(crate) fn latch<T>(&self, action: &str, result: io::Result<T>) -> Option<T> {
+        self.blame(action, result).map_err(|error| self.error.set(error)).ok()
+    }
+
+    /// Fails if any read or write has.
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        self.error.get().cloned().map_or(Ok(()), Err)
+    }
+}
