@@ -56,7 +56,7 @@ impl Work<'_> {
         options.controls = Some(entry.controls.clone());
         let download = shared.peer.download(&shared.source, options);
         let start = async {
-            entry.controls.prepared.cancelled().await;
+            entry.controls.prepared.wait().await;
             self.wait_for_go().await;
             entry.controls.start.cancel();
             std::future::pending::<()>().await;

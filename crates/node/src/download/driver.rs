@@ -1,14 +1,22 @@
 //! The event loop: links, the source and timers in; the state machine's actions out.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{
+    collections::VecDeque,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use bucketline_net::{Absence, Channel, ChannelEvent, Mesh};
 use bucketline_protocol::{
     PeerId,
     machine::{Action, Actor, Event, Message, Notice, ProbeId, Violation},
 };
-use bucketline_source::{Delivery, Reader, SourceError};
-use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use bucketline_source::{Delivery, Reader, SourceError, Usage};
+use futures_util::{
+    FutureExt, StreamExt,
+    future::{BoxFuture, OptionFuture},
+    stream::FuturesUnordered,
+};
 use tokio::time::{MissedTickBehavior, interval, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::debug;
@@ -49,7 +57,9 @@ pub(super) struct Driver {
     mesh: Mesh,
     channel: Channel,
     links: Vec<Option<Outbound>>,
-    reader: Reader,
+    bits: u64,
+    /// There is none if the download is offline.
+    reader: Option<Reader>,
     /// Whether the source is still wanted.
     reading: bool,
     probes: VecDeque<ProbeId>,
@@ -67,7 +77,7 @@ impl Driver {
         mut actor: Actor<FileStore>,
         mesh: Mesh,
         channel: Channel,
-        reader: Reader,
+        reader: Option<Reader>,
         files: Option<Arc<OutputFiles>>,
         options: &DownloadOptions,
     ) -> Self {
@@ -76,12 +86,13 @@ impl Driver {
             data: download.store().data().clone(),
             links: (0..download.params().settings.peers()).map(|_| None).collect(),
             synced: (Duration::ZERO, download.known_bits()),
+            bits: download.params().bits,
             actor,
             files,
             mesh,
             channel,
+            reading: reader.is_some(),
             reader,
-            reading: true,
             probes: VecDeque::new(),
             timers: Timers::new(),
             file_work: FuturesUnordered::new(),
@@ -101,7 +112,7 @@ impl Driver {
         reporter.begin(download.params().bits, download.known_bits());
         let ended = self.turn_until_over(reporter, stop).await;
         self.actor.download().store().checkpoint();
-        reporter.count(self.reader.usage(), &self.channel);
+        reporter.count(self.usage(), &self.channel);
         ended
     }
 
@@ -115,7 +126,7 @@ impl Driver {
         let mut stopping = std::pin::pin!(stop.cancelled());
         loop {
             self.act(reporter).await?;
-            if reporter.is_finished() && self.actor.download().is_needless() {
+            if reporter.is_finished() && self.actor.download().is_needless() && !self.is_kept() {
                 return Ok(());
             }
             // A rename cannot be called back, so it is always waited for.
@@ -127,11 +138,11 @@ impl Driver {
                 }
                 Some(work) = self.file_work.next() => self.on_file_work(work, reporter)?,
                 _ = ticks.tick() => {
-                    reporter.count(self.reader.usage(), &self.channel);
-                    if self.tick() || self.is_unwanted() { return Ok(()) }
+                    reporter.count(self.usage(), &self.channel);
+                    if (self.tick() || self.is_unwanted()) && !self.is_kept() { return Ok(()) }
                 }
                 // Other peers wait on this one's share, so the source comes before them.
-                delivery = self.reader.next(), if self.reading => {
+                Some(delivery) = OptionFuture::from(self.reader.as_mut().map(Reader::next)), if self.reading => {
                     self.on_delivery(delivery)?;
                     self.take_waiting()?;
                 }
@@ -152,7 +163,8 @@ impl Driver {
 
     fn take_waiting(&mut self) -> Result<(), Error> {
         for _ in 0..BATCH {
-            let delivery = self.reading.then(|| self.reader.next().now_or_never()).flatten();
+            let reader = self.reader.as_mut().filter(|_| self.reading);
+            let delivery = reader.and_then(|reader| reader.next().now_or_never());
             match (delivery, self.channel.try_recv()) {
                 (None, None) => break,
                 (delivery, event) => {
@@ -224,10 +236,16 @@ impl Driver {
                         link.send_data(send);
                     }
                 }
-                Action::Read(range) => self.reader.read(range),
+                Action::Read(range) => {
+                    if let Some(reader) = self.reader()? {
+                        reader.read(range);
+                    }
+                }
                 Action::Probe(id, bits) => {
                     self.probes.push_back(id);
-                    self.reader.probe(bits);
+                    if let Some(reader) = self.reader()? {
+                        reader.probe(bits);
+                    }
                 }
                 Action::SetTimer(id, after) => self.timers.set(id, after),
                 Action::Notice(notice) => {
@@ -267,7 +285,7 @@ impl Driver {
     fn on_file_work(&mut self, work: FileWork, reporter: &mut Reporter) -> Result<(), Error> {
         if let FileWork::Published(published) = work {
             published?;
-            reporter.count(self.reader.usage(), &self.channel);
+            reporter.count(self.usage(), &self.channel);
             reporter.finish(Ok(self.data.clone()));
             let sent_bytes = self.sent_bytes().map(|(_, bytes)| bytes).sum();
             self.linger = Some(Linger::new(self.options.linger, self.timers.now(), sent_bytes));
@@ -279,22 +297,36 @@ impl Driver {
         PeerId::all(self.links.len()).map(|peer| (peer, self.channel.traffic(peer).bytes_sent))
     }
 
-    /// Whether a finished download is to leave early. With [`Controls`](super::Controls) it stays
-    /// on for peers that are down, until it is told to skip them.
+    /// Whether the caller keeps a finished download from leaving.
+    fn is_kept(&self) -> bool {
+        self.options.controls.as_ref().is_some_and(|controls| controls.stay.load(Relaxed))
+    }
+
+    /// Whether a finished download is to skip absent peers, and no other is left to serve. Until
+    /// then, one with controls stays on for peers that are down.
     fn is_unwanted(&mut self) -> bool {
         let (Some(controls), Some(linger)) = (&self.options.controls, &mut self.linger) else {
             return false;
         };
-        let download = self.actor.download();
-        let mut needy = self.mesh.links();
-        needy.retain(|link| !download.claims_complete(link.peer));
-        if controls.skip_absent.is_cancelled() {
-            return needy.iter().all(|link| self.links[link.peer.index()].is_none());
-        }
-        if needy.iter().any(|link| !link.up) {
+        let (skips, download) = (controls.skip_absent.is_cancelled(), self.actor.download());
+        if self.mesh.links().iter().any(|link| !link.up && !download.claims_complete(link.peer)) {
             linger.await_return(self.timers.now());
         }
-        false
+        let is_served =
+            |peer: PeerId| self.links[peer.index()].is_none() || download.claims_complete(peer);
+        skips && PeerId::all(self.links.len()).all(is_served)
+    }
+
+    /// The reader, or `None` if there is none and the download is complete without it.
+    fn reader(&mut self) -> Result<Option<&mut Reader>, Error> {
+        if self.reader.is_none() && !self.actor.download().known().covers(0..self.bits) {
+            return Err(Error::new(ErrorKind::Source, "the peers that hold it did not deliver"));
+        }
+        Ok(self.reader.as_mut())
+    }
+
+    fn usage(&self) -> Usage {
+        self.reader.as_ref().map(Reader::usage).unwrap_or_default()
     }
 
     /// Does the periodic work, and says whether it is time to leave.

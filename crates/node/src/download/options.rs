@@ -1,9 +1,9 @@
 //! What to download, and how.
 
-use std::{fmt, path::PathBuf, sync::Arc, time::Duration};
+use std::{fmt, fs::File, path::PathBuf, sync::Arc, time::Duration};
 
 use bucketline_protocol::{Fault, Patience};
-use bucketline_source::ObjectName;
+use bucketline_source::{ObjectInfo, ObjectName};
 
 use super::controls::Controls;
 use crate::Event;
@@ -21,6 +21,8 @@ pub enum Target {
         /// The hidden files' path, without their suffixes.
         stem: PathBuf,
     },
+    /// Nowhere, because this file is the whole array already. It is only read, to serve others.
+    Whole(Arc<File>),
     /// To a file with no name in this directory.
     Temporary(PathBuf),
 }
@@ -54,6 +56,9 @@ pub struct DownloadOptions {
     pub seed: Option<u64>,
     /// Where the array goes.
     pub target: Target,
+    /// What the source once said of the object. With it the source is never contacted, and whatever
+    /// is missing must come from peers.
+    pub offline: Option<ObjectInfo>,
     /// What peers know this download by, if not by its object.
     pub(crate) channel: Option<String>,
     /// The only length that the object may have.
@@ -75,6 +80,7 @@ impl DownloadOptions {
             faults: Vec::new(),
             seed: None,
             target: Target::Output(output.into()),
+            offline: None,
             channel: None,
             exact_bits: None,
             controls: None,

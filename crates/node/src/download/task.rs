@@ -37,7 +37,7 @@ pub(super) async fn run(
     let files = match &options.target {
         Target::Output(output) => OutputFiles::claim(output, None).map(Some),
         Target::Kept { output, stem } => OutputFiles::claim(output, Some(stem)).map(Some),
-        Target::Temporary(_) => Ok(None),
+        Target::Temporary(_) | Target::Whole(_) => Ok(None),
     };
     let files = match files {
         Ok(files) => files.map(Arc::new),
@@ -70,8 +70,16 @@ async fn open(
     files: Option<Arc<OutputFiles>>,
 ) -> Result<Driver, Error> {
     let settings = peer.cluster().settings();
-    let reader = source.open(options.object.as_ref()).await?;
-    let info = reader.info().clone();
+    let (info, reader) = match &options.offline {
+        Some(info) => (info.clone(), None),
+        None => {
+            let reader = source.open(options.object.as_ref()).await?;
+            (reader.info().clone(), Some(reader))
+        }
+    };
+    if let Some(controls) = &options.controls {
+        let _ = controls.opened.set(info.clone());
+    }
     if let Some(exact) = options.exact_bits.filter(|&exact| exact != info.bits) {
         let message = format!("{source} has {} bits, where {exact} were expected", info.bits);
         return Err(Error::new(ErrorKind::Source, message));
@@ -81,6 +89,7 @@ async fn open(
         (Target::Temporary(dir), _) => {
             (FileStore::temporary(dir.clone(), info.bits)?, Runs::default())
         }
+        (Target::Whole(file), _) => FileStore::whole(file, object.into(), info.bits)?,
         (_, files) => {
             let files = files.expect("every target with an output has files");
             let identity = identity(&settings, source, object, &info);
@@ -88,7 +97,7 @@ async fn open(
         }
     };
     if let Some(controls) = &options.controls {
-        controls.prepared.cancel();
+        let _ = controls.prepared.set(known.iter().map(|run| run.end - run.start).sum());
         controls.start.cancelled().await;
     }
     cost::warnings(&settings, info.bits).iter().for_each(|warning| warn!("{warning}"));

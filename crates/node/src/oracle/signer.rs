@@ -26,7 +26,7 @@ impl Signer {
         let files = match &plan.options.target {
             Target::Output(output) => OutputFiles::claim(output, None)?,
             Target::Kept { output, stem } => OutputFiles::claim(output, Some(stem))?,
-            Target::Temporary(_) => unreachable!("only a round's own downloads are temporary"),
+            Target::Temporary(_) | Target::Whole(_) => unreachable!("a report needs an output"),
         };
         let lie = plan.options.faults.iter().find_map(|&fault| ReportLie::for_fault(fault));
         Ok(Self { files, peer: plan.peer.clone(), feed: plan.feed, round: plan.number, lie })

@@ -13,6 +13,7 @@ mod tests;
 
 use std::{
     collections::{BTreeMap, HashMap},
+    fs::File,
     io,
     path::PathBuf,
     sync::Arc,
@@ -67,6 +68,15 @@ impl FileStore {
         let data = DataFile::new(file, dir.clone());
         data.blame("write in", data.file().set_len(bits.div_ceil(8)))?;
         Ok(Self::new(data, None, dir, &Runs::default()))
+    }
+
+    /// A store that only reads `file`, which holds all `bits` and which errors call `name`.
+    pub(crate) fn whole(file: &File, name: PathBuf, bits: u64) -> Result<(Self, Runs), Error> {
+        let file = file.try_clone().map_err(|error| Error::storage("read", &name, &error))?;
+        let data = DataFile::new(file, name);
+        data.blame("read", data.seal())?;
+        let settled: Runs = [BitRange::new(0, bits)].into_iter().collect();
+        Ok((Self::new(data, None, std::env::temp_dir(), &settled), settled))
     }
 
     pub(crate) fn data(&self) -> &Arc<DataFile> {
