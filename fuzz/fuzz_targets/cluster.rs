@@ -1,7 +1,7 @@
 //! A cluster file. It is refused by name, or else what is written from it reads back the same.
 #![no_main]
 
-use bucketline_peer::cluster::{Cluster, parse_duration, parse_size};
+use bucketline_node::cluster::{Cluster, parse_duration, parse_size};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let text = String::from_utf8_lossy(bytes);

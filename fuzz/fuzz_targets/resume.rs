@@ -4,7 +4,7 @@
 
 use std::{env, fs, process};
 
-use bucketline_peer::resumed_bits;
+use bucketline_node::resumed_bits;
 
 // The length and the identities of the pinned states, which are the seeds.
 const BITS: u64 = 61;

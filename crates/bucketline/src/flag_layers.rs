@@ -15,7 +15,7 @@ use bucketline_console::{
     output::list,
     variables::variable,
 };
-use bucketline_peer::cluster::{Cluster, Role, Table, parse_count, parse_switch};
+use bucketline_node::cluster::{Cluster, Role, Table, parse_count, parse_switch};
 use clap::{Arg, ArgAction, Command, ValueHint, error::ErrorKind, parser::ValueSource};
 
 /// The flags that say which part of which file to read, and so cannot come from it.

@@ -11,7 +11,7 @@ use std::{
 use anyhow::Context;
 use bucketline_console::{exit::OrUsage, logging::LogArgs, runtime, variables::PARENT_VARIABLE};
 use bucketline_net::SecretKey;
-use bucketline_peer::cluster::{Cluster, Member};
+use bucketline_node::cluster::{Cluster, Member};
 use rustix::process::{Pid, getppid};
 
 use crate::status_server::StatusServer;

@@ -5,7 +5,7 @@
 
 use std::{fmt, process::ExitCode};
 
-use bucketline_peer::cluster::ConfigError;
+use bucketline_node::cluster::ConfigError;
 use bucketline_protocol::SettingsError;
 
 use super::{logging, output};

@@ -7,7 +7,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use bucketline_peer::{
+use bucketline_node::{
     cluster::{Cluster, OPERATOR},
     directory_of,
 };

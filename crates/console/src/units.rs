@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-pub use bucketline_peer::cluster::{format_size as bytes, parse_duration, parse_size};
+pub use bucketline_node::cluster::{format_size as bytes, parse_duration, parse_size};
 
 /// A number of bits: a size such as `64MiB`, or bits as in `13bits`.
 pub fn parse_bits(text: &str) -> Result<u64, String> {

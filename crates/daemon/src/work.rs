@@ -122,7 +122,7 @@ impl Work<'_> {
     fn options(&self, target: Target) -> DownloadOptions {
         let job = self.entry.job.clone();
         let mut options = self.shared.template.clone().on_event(move |event| match event {
-            Event::Progress { known_bits, bits, waiting_for } => job.send_modify(|job| {
+            Event::Progress { known_bits, bits, waiting_for, .. } => job.send_modify(|job| {
                 (job.known_bits, job.bits) = (*known_bits, *bits);
                 job.waiting_for.clone_from(waiting_for);
             }),

@@ -8,9 +8,9 @@ use std::{
 
 use anyhow::Context;
 use bucketline_console::{exit::OrUsage, units};
-use bucketline_peer::{
+use bucketline_daemon::Digest;
+use bucketline_node::{
     DownloadOptions, Fault, ObjectName, Patience, Peer, Source, SourceOptions, SourceUrl,
-    daemon::Digest,
 };
 use clap::{ArgGroup, Parser};
 

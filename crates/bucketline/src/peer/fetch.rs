@@ -7,7 +7,7 @@ use bucketline_console::{
     exit::{OrUsage, usage},
     files, logging, output, runtime, units,
 };
-use bucketline_peer::{DownloadOptions, Event, Report, cluster::Cluster, directory_of};
+use bucketline_node::{DownloadOptions, Event, Report, cluster::Cluster, directory_of};
 use indicatif::ProgressBar;
 use tempfile::NamedTempFile;
 
@@ -32,7 +32,7 @@ pub(super) async fn main(args: &Args, target: &Path, cluster: Cluster) -> anyhow
     let peer = start(args, cluster)?;
     let watched = peer.clone();
     let _status_server = status_server
-        .map(|status_server| status_server.serve(move || PeerStatus(watched.status())));
+        .map(|status_server| status_server.serve(move || PeerStatus(watched.status().into())));
     let (bar, events) = (logging::progress_bar(), args.events);
     let mut options = DownloadOptions::new(target).on_event(move |event| {
         show(&bar, event);

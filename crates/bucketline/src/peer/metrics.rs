@@ -1,6 +1,6 @@
 //! What a peer shows on `--status-addr`.
 
-use bucketline_peer::{daemon::JobState, status::Status};
+use bucketline_daemon::{JobState, Status};
 use serde::Serialize;
 
 use crate::status_server::{Metrics, Snapshot};
@@ -16,7 +16,8 @@ impl Snapshot for PeerStatus {
     }
 
     fn measure(&self, metrics: &mut Metrics) {
-        let Status { links, totals, downloads, jobs, .. } = &self.0;
+        let Status { peer, jobs } = &self.0;
+        let (links, totals, downloads) = (&peer.links, &peer.totals, &peer.downloads);
         metrics.gauge("uptime_seconds", "Time since the start").is(self.0.uptime_seconds);
         metrics.gauge("ready", "Whether enough links are up").is(u8::from(self.0.ready));
         metrics

@@ -6,7 +6,7 @@ mod metrics;
 mod serve;
 mod start;
 
-use bucketline_peer::cluster::Role;
+use bucketline_node::cluster::Role;
 
 use self::args::Args;
 use crate::flag_layers;

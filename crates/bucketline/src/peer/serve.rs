@@ -3,10 +3,8 @@
 use std::{path::Path, sync::Arc};
 
 use bucketline_console::{output, runtime};
-use bucketline_peer::{
-    cluster::Cluster,
-    daemon::{Daemon, DaemonOptions},
-};
+use bucketline_daemon::{Daemon, DaemonOptions};
+use bucketline_node::cluster::Cluster;
 use tracing::{info, warn};
 
 use super::{

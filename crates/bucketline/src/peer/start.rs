@@ -3,7 +3,7 @@
 use std::num::NonZeroU64;
 
 use bucketline_console::exit::usage;
-use bucketline_peer::{
+use bucketline_node::{
     Error, ErrorKind, Peer, PeerOptions,
     cluster::{Cluster, Role},
 };

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use bucketline_console::{exit::OrUsage, units};
-use bucketline_peer::cluster::Cluster;
+use bucketline_node::cluster::Cluster;
 use bucketline_source::{
     RandomArray,
     server::{Content, SourceFault},

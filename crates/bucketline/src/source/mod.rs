@@ -8,7 +8,7 @@ use std::{num::NonZeroU64, time::Instant};
 
 use anyhow::Context;
 use bucketline_console::{output, runtime, units};
-use bucketline_peer::cluster::{Cluster, Member, Role};
+use bucketline_node::cluster::{Cluster, Member, Role};
 use bucketline_source::server::{Server, ServerOptions};
 use tracing::{info, warn};
 

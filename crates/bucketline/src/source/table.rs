@@ -6,11 +6,11 @@
 use std::{path::Path, sync::OnceLock};
 
 use bucketline_console::exit::usage;
+use bucketline_node::cluster::Cluster;
 use bucketline_oracle::{
     Cells, DecimalMark, RowProblem, Table, TableError, TableOptions, fault,
     text::{Encoding, TextError},
 };
-use bucketline_peer::cluster::Cluster;
 use bucketline_source::server::{Content, SourceFault};
 use bytes::Bytes;
 use tracing::warn;

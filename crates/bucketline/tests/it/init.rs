@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::PermissionsExt;
 
-use bucketline_peer::cluster::Cluster;
+use bucketline_node::cluster::Cluster;
 
 use crate::support::Sandbox;
 

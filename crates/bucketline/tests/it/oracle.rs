@@ -2,8 +2,8 @@
 
 use std::{os::unix::fs::symlink, time::Duration};
 
+use bucketline_node::cluster::Cluster;
 use bucketline_oracle::{Cells, DecimalMark, sign_report};
-use bucketline_peer::cluster::Cluster;
 use bucketline_protocol::PeerId;
 
 use crate::support::{Finished, Sandbox};

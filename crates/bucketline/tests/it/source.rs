@@ -1,7 +1,7 @@
 //! `bucketline-source` as a process.
 
 use bucketline_net::SecretKey;
-use bucketline_peer::cluster::Cluster;
+use bucketline_node::cluster::Cluster;
 use bucketline_protocol::{BitRange, PeerId};
 use bucketline_source::{Delivery, RandomArray, Source, SourceOptions};
 use rustix::process::Signal;

@@ -7,8 +7,8 @@ use std::{
     time::Duration,
 };
 
+use bucketline_node::cluster::Cluster;
 use bucketline_oracle::{Cells, Value};
-use bucketline_peer::cluster::Cluster;
 use bucketline_protocol::BitRange;
 use bucketline_source::{Delivery, Source, SourceError, SourceOptions};
 

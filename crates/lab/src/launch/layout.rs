@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::Context;
 use bucketline_net::SecretKey;
-use bucketline_peer::cluster::{Cluster, Member, Role};
+use bucketline_node::cluster::{Cluster, Member, Role};
 use tempfile::TempDir;
 
 use super::{plan::Launch, relay::Relays};

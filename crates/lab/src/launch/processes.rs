@@ -12,7 +12,7 @@ use bucketline_console::{
     runtime,
     variables::{PARENT_VARIABLE, VARIABLE_PREFIX, variable},
 };
-use bucketline_peer::cluster::Member;
+use bucketline_node::cluster::Member;
 use bucketline_source::Usage;
 use rustix::process::Signal;
 use tokio::{

@@ -3,7 +3,8 @@
 use std::fmt;
 
 use bucketline_console::output::list;
-use bucketline_peer::{Report, daemon::Digest};
+use bucketline_daemon::Digest;
+use bucketline_node::Report;
 use bucketline_protocol::{Conviction, Fault, PeerId};
 use bucketline_source::Usage;
 use serde::Serialize;

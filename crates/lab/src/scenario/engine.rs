@@ -8,7 +8,7 @@ use std::{collections::BTreeSet, time::Duration};
 
 use anyhow::Context;
 use bucketline_console::{exit::usage, logging, output::list, units};
-use bucketline_peer::Event;
+use bucketline_node::Event;
 use bucketline_protocol::PeerId;
 use bucketline_source::Usage;
 use tokio::time::{Instant, sleep_until};

@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, fmt};
 
 use bucketline_console::units::parse_bits;
-use bucketline_peer::cluster::{ConfigError, Table, parse_switch};
+use bucketline_node::cluster::{ConfigError, Table, parse_switch};
 use bucketline_protocol::PeerId;
 use serde::Serialize;
 

@@ -6,7 +6,7 @@
 use std::path::Path;
 
 use bucketline_console::units::{parse_duration, parse_rate};
-use bucketline_peer::cluster::{ConfigError, Table, parse_count, parse_size, parse_switch};
+use bucketline_node::cluster::{ConfigError, Table, parse_count, parse_size, parse_switch};
 
 /// What a flag takes.
 #[derive(Clone, Copy, PartialEq, Eq)]

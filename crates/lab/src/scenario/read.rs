@@ -6,7 +6,7 @@ use bucketline_console::{
     output::list,
     units::{parse_bits, parse_duration, parse_rate},
 };
-use bucketline_peer::cluster::{ConfigError, Entry, Table, parse_count, take_settings};
+use bucketline_node::cluster::{ConfigError, Entry, Table, parse_count, take_settings};
 
 use super::{
     Action, Expect, Input, Node, PeerFlags, Scenario, Script, Step, Tables, TestCase, Trigger,

@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, fmt, time::Duration};
 
 use bucketline_console::units;
-use bucketline_peer::cluster::{ConfigError, Entry, Role, parse_count};
+use bucketline_node::cluster::{ConfigError, Entry, Role, parse_count};
 use bucketline_protocol::{Fault, PeerId, Settings};
 
 /// One process of a cluster. It prints as `peer 3`, `source` or `source 2`.

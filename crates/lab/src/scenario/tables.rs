@@ -2,8 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
+use bucketline_node::cluster::{ConfigError, Oracle, Table};
 use bucketline_oracle::{TableOptions, check_budget, check_sources};
-use bucketline_peer::cluster::{ConfigError, Oracle, Table};
 use bucketline_protocol::Settings;
 use bucketline_source::server::SourceFault;
 

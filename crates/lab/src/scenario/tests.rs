@@ -1,6 +1,6 @@
 use std::{collections::VecDeque, path::Path, time::Duration};
 
-use bucketline_peer::{
+use bucketline_node::{
     Event, Report,
     cluster::{ConfigError, Table},
 };
@@ -28,7 +28,7 @@ fn every_shipped_file_loads() {
         found
     };
     for path in files("config") {
-        bucketline_peer::cluster::Cluster::load(path).unwrap();
+        bucketline_node::cluster::Cluster::load(path).unwrap();
     }
     let scenarios =
         files("config/scenarios").into_iter().map(|path| Scenario::load(&path).unwrap());

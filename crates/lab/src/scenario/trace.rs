@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use bucketline_net::PublicKey;
-use bucketline_peer::Report;
+use bucketline_node::Report;
 use bucketline_protocol::{Conviction, PeerId};
 use bucketline_source::Usage;
 

@@ -1,7 +1,7 @@
 //! What daemons refuse, and that they go on afterwards.
 
 use bucketline_net::{Dialer, SecretKey, Service};
-use bucketline_peer::cluster::Cluster;
+use bucketline_node::cluster::Cluster;
 
 use super::{Fleet, PATIENT};
 use crate::{cluster::PEER, support::finish};

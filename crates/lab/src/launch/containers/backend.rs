@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, anyhow, bail, ensure};
-use bucketline_peer::{Event, cluster::Member};
+use bucketline_node::{Event, cluster::Member};
 use bucketline_source::Usage;
 use tokio::{
     net::UnixStream,

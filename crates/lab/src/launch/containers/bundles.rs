@@ -14,7 +14,7 @@ use std::{
 use anyhow::{Context, anyhow};
 use bucketline_console::variables::variable;
 use bucketline_net::SecretKey;
-use bucketline_peer::cluster::{Address, Cluster, Member, Role};
+use bucketline_node::cluster::{Address, Cluster, Member, Role};
 use tempfile::TempDir;
 
 use super::wire::PORT;

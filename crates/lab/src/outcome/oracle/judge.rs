@@ -5,8 +5,8 @@
 
 use anyhow::bail;
 use bucketline_console::output;
+use bucketline_node::SourceReport;
 use bucketline_oracle::{Fate as SourceFate, Feed, PublishError};
-use bucketline_peer::SourceReport;
 use bucketline_protocol::PeerId;
 use serde::Serialize;
 

@@ -11,7 +11,7 @@ use std::{
 };
 
 use anyhow::{Context, bail};
-use bucketline_peer::cluster::{Cluster, OPERATOR};
+use bucketline_node::cluster::{Cluster, OPERATOR};
 
 use super::keys::Keys;
 

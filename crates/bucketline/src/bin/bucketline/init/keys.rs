@@ -6,7 +6,7 @@ use std::{
 };
 
 use bucketline_net::{PublicKey, SecretKey};
-use bucketline_peer::cluster::Role;
+use bucketline_node::cluster::Role;
 
 /// The keys of a cluster in the making, by their owners' names.
 #[derive(Default)]

@@ -12,7 +12,7 @@ use bucketline_console::{
     exit::{OrUsage, usage},
     output,
 };
-use bucketline_peer::cluster::{Address, Cluster, Member, OPERATOR, Oracle, Role};
+use bucketline_node::cluster::{Address, Cluster, Member, OPERATOR, Oracle, Role};
 
 pub(crate) use self::{
     files::write,

@@ -1,6 +1,6 @@
 //! The text of the manifests. Templates have `%WORD%` for a value, and no value can hold `%WORD%`.
 
-use bucketline_peer::cluster::{Cluster, OPERATOR, Role};
+use bucketline_node::cluster::{Cluster, OPERATOR, Role};
 
 use super::{Args, PORT, pod_name};
 use crate::init::Keys;

@@ -9,7 +9,7 @@ use bucketline_console::{
     output,
     units::parse_size,
 };
-use bucketline_peer::cluster::{Address, Cluster, Member, OPERATOR, Role};
+use bucketline_node::cluster::{Address, Cluster, Member, OPERATOR, Role};
 use bucketline_source::SourceUrl;
 use clap::ArgGroup;
 

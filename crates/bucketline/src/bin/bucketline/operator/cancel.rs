@@ -5,10 +5,8 @@ use bucketline_console::{
     output::{self, list, printable},
     runtime,
 };
-use bucketline_peer::{
-    ObjectName,
-    daemon::{JobState, Task},
-};
+use bucketline_daemon::{JobState, Task};
+use bucketline_node::ObjectName;
 
 use super::OperatorArgs;
 

@@ -10,14 +10,12 @@ use bucketline_console::{
     output::{self, list, printable},
     units,
 };
+use bucketline_daemon::{Answer, Answers, Digest, JobState, Order};
 use bucketline_lab::{
     outcome::{Fate, Outcome, Row, by_reason, name_peers, table},
     scenario::Verdict,
 };
-use bucketline_peer::{
-    ErrorKind, Report,
-    daemon::{Answer, Answers, Digest, JobState, Order},
-};
+use bucketline_node::{ErrorKind, Report};
 use bucketline_protocol::{PeerId, ProtocolKind, Settings};
 use serde::Serialize;
 

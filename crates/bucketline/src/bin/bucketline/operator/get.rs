@@ -3,10 +3,8 @@
 use std::time::{Duration, Instant};
 
 use bucketline_console::units;
-use bucketline_peer::{
-    ObjectName,
-    daemon::{Digest, Order, Task},
-};
+use bucketline_daemon::{Digest, Order, Task};
+use bucketline_node::ObjectName;
 
 use super::{OperatorArgs, carry_out, delivery::Delivery};
 

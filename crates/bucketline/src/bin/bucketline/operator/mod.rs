@@ -10,10 +10,10 @@ use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Context, bail};
 use bucketline_console::{exit::OrUsage, runtime, units};
-use bucketline_peer::{
+use bucketline_daemon::{Answers, Operator, Order};
+use bucketline_node::{
     SecretKey,
     cluster::{Cluster, OPERATOR},
-    daemon::{Answers, Operator, Order},
 };
 
 use self::progress::Progress;

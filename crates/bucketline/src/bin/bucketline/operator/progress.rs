@@ -7,7 +7,7 @@ use bucketline_console::{
     output::{list, printable},
     units,
 };
-use bucketline_peer::daemon::{Answer, Job, JobState};
+use bucketline_daemon::{Answer, Job, JobState};
 use indicatif::ProgressBar;
 
 /// The first line comes soon, so that a wait is explained; later ones are rarer.

@@ -12,7 +12,8 @@ use bucketline_console::{
     },
     units,
 };
-use bucketline_peer::{PeerId, daemon::Job, status::Status};
+use bucketline_daemon::{Job, Status};
+use bucketline_node::PeerId;
 use serde::Serialize;
 
 use super::{OperatorArgs, progress::describe};

@@ -3,11 +3,11 @@
 use std::{path::PathBuf, time::Duration};
 
 use bucketline_console::{exit::OrUsage, units::parse_duration};
+use bucketline_node::cluster::Oracle;
 use bucketline_oracle::{
     KeyList, Precision,
     text::{Encoding, Text},
 };
-use bucketline_peer::cluster::Oracle;
 
 /// What the copy of the key list beside a new cluster file is called.
 const KEY_LIST_NAME: &str = "feed-keys.txt";

@@ -14,8 +14,8 @@ use bucketline_console::{
     files,
     output::list,
 };
+use bucketline_node::cluster::{Cluster, Member};
 use bucketline_oracle::{Publication, Publisher};
-use bucketline_peer::cluster::{Cluster, Member};
 
 use super::values::{self, Format};
 

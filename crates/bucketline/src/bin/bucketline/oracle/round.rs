@@ -19,12 +19,9 @@ use bucketline_console::{
     },
     units,
 };
+use bucketline_daemon::{Answer, JobState, Operator, Order, Task};
+use bucketline_node::{PeerId, cluster::Member};
 use bucketline_oracle::{Feed, Report};
-use bucketline_peer::{
-    PeerId,
-    cluster::Member,
-    daemon::{Answer, JobState, Operator, Order, Task},
-};
 use futures_util::future::join_all;
 use serde::Serialize;
 

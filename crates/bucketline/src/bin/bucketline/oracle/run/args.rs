@@ -7,7 +7,7 @@ use bucketline_console::{
     units::{parse_duration, parse_rate},
 };
 use bucketline_lab::scenario::{Input, Provider, Scenario, Script, Tables, check_size, parse_ids};
-use bucketline_peer::cluster::Role;
+use bucketline_node::cluster::Role;
 
 use crate::{
     cluster_args::ClusterArgs,

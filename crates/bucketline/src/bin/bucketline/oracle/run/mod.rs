@@ -19,8 +19,8 @@ use bucketline_lab::{
     outcome::oracle::{HonestRange, OracleOutcome, Published, Signed, table},
     scenario::{Node, Provider, Scenario, Tables, Trace},
 };
+use bucketline_node::cluster::Oracle;
 use bucketline_oracle::{Feed, KeyList, Publication, Publisher, Report, Table, text::Text};
-use bucketline_peer::cluster::Oracle;
 use bucketline_protocol::PeerId;
 use tracing::warn;
 
