@@ -4,56 +4,53 @@
 //! the simulator both drive an [`Actor`](machine::Actor): one peer's side of one download, with any
 //! injected faults wrapped around it.
 //!
+//! Imports run one way, each layer using only those before it:
+//!
+//! | Layer | Holds |
+//! | --- | --- |
+//! | `vocabulary` | ranges, peers, settings and messages |
+//! | `contract` | events and actions, the store, and what a protocol sees and provides |
+//! | `shared` | asking for pieces and weighing reports, decision trees, patience |
+//! | `algorithms` | the protocols, side by side |
+//! | `download`, `cost` | one peer's download from start to end; what it will cost |
+//! | `fault` | misbehaviour, wrapped around an honest download |
+//!
 //! This crate is internal and may change in any release. To embed a peer, use `bucketline-peer`:
 //! what it re-exports from here is stable.
 
-mod bits;
-pub mod codec;
-mod committee;
-mod conviction;
+mod algorithms;
+mod contract;
 pub mod cost;
-mod crash;
-mod cycles;
-mod decision;
 mod download;
-mod duration;
 mod fault;
-mod id;
-mod message;
-mod naive;
-mod params;
-mod pieces;
-mod runs;
-mod scramble;
-mod settings;
-mod store;
-mod wait;
-mod witness;
+mod shared;
+mod vocabulary;
 
-pub use bits::BitRange;
-pub use conviction::{Conviction, Offence};
 pub use fault::{Fault, FaultError};
-pub use id::PeerId;
-pub use params::Patience;
-pub use settings::{ProtocolKind, Segmenting, Settings, SettingsError};
+pub use vocabulary::{
+    BitRange, Conviction, Offence, Patience, PeerId, ProtocolKind, Segmenting, Settings,
+    SettingsError, codec,
+};
 
 /// The state machines, for Bucketline's own two drivers. Not a stable interface.
 #[doc(hidden)]
 pub mod machine {
     pub use crate::{
-        crash::{Owners, multi_crash_with},
-        cycles::{Cycle, Cycles, Schedule},
-        download::{
-            Action, Context, DataSend, Download, Event, Notice, ProbeId, Protocol, TimerId,
-            Violation, protocol_for,
+        algorithms::{
+            crash::{Owners, multi_crash_with},
+            cycles::{Cycle, Cycles, Schedule},
+            protocol_for,
+            witness::Roster,
         },
-        duration::parse_duration,
-        fault::{Actor, Forgery},
-        message::{Digest, Form, Message, Status},
-        params::Params,
-        pieces::Pieces,
-        runs::Runs,
-        store::{Held, MemoryStore, Store},
-        witness::Roster,
+        contract::{
+            Action, Context, DataSend, Event, Held, MemoryStore, Notice, ProbeId, Protocol, Store,
+            TimerId,
+        },
+        download::Download,
+        fault::Actor,
+        shared::pieces::Pieces,
+        vocabulary::{
+            Digest, Forgery, Form, Message, Params, Runs, Status, Violation, parse_duration,
+        },
     };
 }

@@ -22,6 +22,7 @@ pub mod attack;
 mod dice;
 mod oracle;
 mod outcome;
+mod run;
 mod scenario;
 mod schedule;
 mod swarm;
@@ -29,8 +30,5 @@ mod world;
 
 pub use adversary::{Adversary, AdversaryError, Tactic};
 pub use oracle::Round;
-pub use outcome::{Failure, Measures, Outcome};
+pub use outcome::{Failure, Measures, Outcome, Trace};
 pub use scenario::{Scenario, TooLarge, check_size};
-
-/// Takes a run's events and actions, as lines of text.
-pub type Trace<'a> = &'a mut dyn FnMut(std::fmt::Arguments);

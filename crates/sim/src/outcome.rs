@@ -6,6 +6,9 @@ use serde::Serialize;
 
 use crate::schedule::Micros;
 
+/// Takes a run's events and actions, as lines of text.
+pub type Trace<'a> = &'a mut dyn FnMut(std::fmt::Arguments);
+
 /// The end of a run.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]

@@ -2,15 +2,11 @@
 
 use std::{cell::Cell, fmt, time::Duration};
 
-use bucketline_protocol::{
-    Fault, Patience, PeerId, Settings, cost,
-    machine::{Context, Params, Protocol},
-};
+use bucketline_protocol::{Fault, Patience, PeerId, Settings, cost, machine::Params};
 
 use crate::{
-    Adversary, Outcome, Tactic, Trace,
+    Adversary, Tactic,
     dice::{Dice, Stream},
-    world::Setup,
 };
 
 /// Links take memory by the square of this: some 2 GiB at the limit.
@@ -80,21 +76,6 @@ impl Scenario {
         }
         scenario.cast(&mut dice, adversary.uses(Tactic::Mixed));
         scenario
-    }
-
-    /// Runs it, and checks the result.
-    pub fn run(&self) -> Outcome {
-        Setup::new(self).run()
-    }
-
-    /// Runs it, and tells `trace` every event and action.
-    pub fn run_traced(&self, trace: Trace) -> Outcome {
-        Setup { trace: Some(trace), ..Setup::new(self) }.run()
-    }
-
-    /// Runs it with another protocol in every peer, held to the bounds of the one in the settings.
-    pub fn run_with(&self, start: fn(&mut Context) -> Box<dyn Protocol>) -> Outcome {
-        Setup { protocol: Some(start), ..Setup::new(self) }.run()
     }
 
     /// The most that an honest peer may draw from the source, between one start and the next.

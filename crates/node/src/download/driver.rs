@@ -126,7 +126,8 @@ impl Driver {
         let mut stopping = std::pin::pin!(stop.cancelled());
         loop {
             self.act(reporter).await?;
-            if reporter.is_finished() && self.actor.download().is_needless() && !self.is_kept() {
+            if reporter.is_finished() && self.actor.download().others_are_done() && !self.is_kept()
+            {
                 return Ok(());
             }
             // A rename cannot be called back, so it is always waited for.

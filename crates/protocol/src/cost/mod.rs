@@ -10,7 +10,9 @@ mod witness;
 use serde::Serialize;
 
 use crate::{
-    PeerId, ProtocolKind, Settings, committee, cycles::Schedule, params::Params, pieces::Pieces,
+    algorithms::{committee, cycles::Schedule},
+    shared::pieces::Pieces,
+    vocabulary::{Params, PeerId, ProtocolKind, Settings},
 };
 
 /// A bound that fails more often than this is not offered as one.
@@ -192,7 +194,8 @@ fn traffic_bytes(params: &Params) -> u64 {
     }
     let readers = readers(settings) as u64;
     let pieces = Pieces::new(params).count().min(params.units()) / peers * (peers - readers);
-    let digests = pieces.saturating_mul((readers - 1) * size_of::<crate::message::Digest>() as u64);
+    let digests =
+        pieces.saturating_mul((readers - 1) * size_of::<crate::vocabulary::Digest>() as u64);
     (params.bits - healthy_query_bits(params)).div_ceil(8).saturating_add(digests)
 }
 

@@ -8,7 +8,7 @@
 use statrs::function::factorial::ln_binomial;
 
 use super::longest;
-use crate::{crash::Owners, params::Params, pieces::Pieces};
+use crate::{algorithms::crash::Owners, shared::pieces::Pieces, vocabulary::Params};
 
 /// The share of random owner functions for which the bound would be wrong.
 const UNLUCKY: f64 = 1e-9;

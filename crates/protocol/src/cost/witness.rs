@@ -8,7 +8,7 @@
 
 use std::cmp::Reverse;
 
-use crate::{params::Params, pieces::Pieces, witness::Roster};
+use crate::{algorithms::witness::Roster, shared::pieces::Pieces, vocabulary::Params};
 
 /// Steps to spend on trying every late set: some tens of milliseconds.
 const SEARCH_STEPS: f64 = (1 << 24) as f64;

@@ -7,8 +7,11 @@
 
 use std::{ops::Range, time::Duration};
 
-use super::{Context, TimerId};
-use crate::{PeerId, message::Form, pieces::Collector};
+use crate::{
+    contract::{Context, TimerId},
+    shared::pieces::Collector,
+    vocabulary::{Form, PeerId},
+};
 
 /// Four batches of 2 MiB keep a helper busy across a 50 ms round trip at 160 MiB/s.
 const BATCH_BITS: u64 = (2 << 20) * 8;

@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
-use super::{Context, TimerId};
-use crate::ProtocolKind;
+use crate::{
+    contract::{Context, TimerId},
+    vocabulary::ProtocolKind,
+};
 
 /// The longest that a peer whose packets vanish can delay the start.
 const LONGEST: Duration = Duration::from_secs(1);

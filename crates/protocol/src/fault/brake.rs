@@ -2,9 +2,13 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use super::{BRAKE_TIMER, Fault};
-use crate::{PeerId, download::Action, message::Message};
+use super::spec::Fault;
+use crate::{
+    contract::{Action, TimerId},
+    vocabulary::{Message, PeerId},
+};
 
+pub(super) const BRAKE_TIMER: TimerId = TimerId(u64::MAX - 1);
 /// Often enough that a timeout which progress renews would never fire.
 const DRIP_EVERY: Duration = Duration::from_millis(200);
 

@@ -4,15 +4,11 @@ use bytes::Bytes;
 use rand::{Rng, RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::Forgery;
 use crate::{
-    BitRange, PeerId, ProtocolKind,
-    crash::Owners,
-    cycles::Schedule,
-    download::{Action, DataSend},
-    message::{Form, Message},
-    params::Params,
-    pieces::Pieces,
+    algorithms::{crash::Owners, cycles::Schedule},
+    contract::{Action, DataSend},
+    shared::pieces::Pieces,
+    vocabulary::{BitRange, Forgery, Form, Message, Params, PeerId, ProtocolKind},
 };
 
 /// Ranges to forge, with their labels, and other messages.

@@ -4,17 +4,16 @@ use std::{collections::BTreeSet, time::Duration};
 
 use bytes::Bytes;
 
-use super::{COLLUSION_SEED, FLOOD_TIMER, Fault, Forgery, junk::Junk};
+use super::{junk::Junk, spec::Fault};
 use crate::{
-    BitRange, PeerId,
-    download::{Action, DataSend},
-    message::{self, Digest, Message, Status},
-    params::Params,
-    pieces::Pieces,
-    scramble::scramble,
-    store::Store,
+    contract::{Action, DataSend, Store, TimerId},
+    shared::pieces::Pieces,
+    vocabulary::{BitRange, Digest, Forgery, Message, Params, PeerId, Status, digest_of, scramble},
 };
 
+/// Colluders make the same picks and tell the same lies, without having to talk.
+pub(super) const COLLUSION_SEED: u64 = 0xc011_0de5;
+pub(super) const FLOOD_TIMER: TimerId = TimerId(u64::MAX - 2);
 /// With a full frame in each burst, about 5 MiB/s on every link.
 const FLOOD_EVERY: Duration = Duration::from_millis(50);
 
@@ -136,7 +135,7 @@ fn forge_digest(forgery: Forgery, range: BitRange, digest: &mut Digest, store: &
     if !matches!(forgery, Forgery::FlipBit(bit) if !range.contains(bit)) {
         let mut body = store.read(range).to_vec();
         forgery.apply(range, &mut body);
-        *digest = message::digest(&body);
+        *digest = digest_of(&body);
     }
 }
 

@@ -4,32 +4,25 @@
 //! driver: the [`Liar`] rewrites them, the [`Brake`] delays them, and a crash cuts them off.
 
 mod brake;
-mod forgery;
 mod junk;
 mod liar;
 mod spec;
 
 use std::{collections::VecDeque, time::Duration};
 
-use self::{brake::Brake, liar::Liar};
-pub use self::{
-    forgery::Forgery,
-    spec::{Fault, FaultError},
+pub use self::spec::{Fault, FaultError};
+use self::{
+    brake::{BRAKE_TIMER, Brake},
+    liar::{COLLUSION_SEED, FLOOD_TIMER, Liar},
 };
 use crate::{
-    download::{Action, Context, Download, Event, Notice, Protocol, TimerId},
-    message::Message,
-    params::Params,
-    runs::Runs,
-    store::Store,
+    contract::{Action, Context, Event, Notice, Protocol, Store, TimerId},
+    download::Download,
+    vocabulary::{Message, Params, Runs},
 };
 
 /// The injector's timers, from the end of the range where a download's never reach.
 const RESET_TIMER: TimerId = TimerId(u64::MAX);
-const BRAKE_TIMER: TimerId = TimerId(u64::MAX - 1);
-const FLOOD_TIMER: TimerId = TimerId(u64::MAX - 2);
-/// Colluders make the same picks and tell the same lies, without having to talk.
-const COLLUSION_SEED: u64 = 0xc011_0de5;
 
 /// A peer's download together with its faults, if it has any. It is driven like a [`Download`].
 pub struct Actor<S> {

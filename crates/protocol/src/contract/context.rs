@@ -1,0 +1,279 @@
+//! All that a protocol can see and do.
+//!
+//! The rules that hold for every protocol are kept here, so that none can break them: a known bit
+//! is never overwritten, no bit is read from the source twice, only known bits are sent, and too
+//! many convictions fail the download.
+
+use std::{any::Any, time::Duration};
+
+use bytes::Bytes;
+
+use super::{
+    io::{Action, DataSend, Notice, ProbeId, TimerId},
+    link::{Link, Reach},
+    state::State,
+    store::{Held, Store},
+};
+use crate::vocabulary::{BitRange, Conviction, Digest, Message, Params, PeerId, Runs, Settings};
+
+/// A protocol's handle on its download.
+pub struct Context<'a> {
+    pub(crate) state: &'a mut State,
+    pub(crate) store: &'a mut dyn Store,
+}
+
+/// The download and its clock.
+impl Context<'_> {
+    /// This peer's view of the download.
+    pub fn params(&self) -> &Params {
+        &self.state.params
+    }
+
+    /// The protocol and its budget.
+    pub fn settings(&self) -> &Settings {
+        &self.state.params.settings
+    }
+
+    /// This peer.
+    pub fn me(&self) -> PeerId {
+        self.state.params.me
+    }
+
+    /// The time since the download began.
+    pub fn now(&self) -> Duration {
+        self.state.now
+    }
+
+    /// Asks for a timer.
+    pub fn set_timer(&mut self, after: Duration) -> TimerId {
+        let id = TimerId(self.fresh_id());
+        self.act(Action::SetTimer(id, after));
+        id
+    }
+
+    /// Announces a phase or cycle. Do so before sending its messages.
+    pub fn enter_phase(&mut self, phase: u32) {
+        self.note_progress();
+        self.notice(Notice::Phase(phase));
+    }
+
+    /// Says that something useful arrived, though no bit became known: the download is not stalled.
+    pub fn note_progress(&mut self) {
+        self.state.last_progress = self.state.now;
+    }
+
+    /// Whether the peer has asked the source for all that it lacks.
+    pub fn gave_up(&self) -> bool {
+        self.state.gave_up
+    }
+
+    /// Leaves unfinished work for the stage that starts next.
+    pub(crate) fn hand_over<T: Any + Send>(&mut self, work: T) {
+        self.state.handover = Some(Box::new(work));
+    }
+
+    /// The work that the last stage left, if it is a `T`.
+    pub(crate) fn take_over<T: Any>(&mut self) -> Option<T> {
+        let work = self.state.handover.take_if(|work| (**work).is::<T>())?;
+        work.downcast().ok().map(|work| *work)
+    }
+
+    pub(crate) fn notice(&mut self, notice: Notice) {
+        self.act(Action::Notice(notice));
+    }
+
+    pub(crate) fn act(&mut self, action: Action) {
+        if !self.state.failed {
+            self.state.actions.push_back(action);
+        }
+    }
+
+    fn fresh_id(&mut self) -> u64 {
+        self.state.next_id += 1;
+        self.state.next_id
+    }
+}
+
+/// The array and the source.
+impl Context<'_> {
+    /// The settled bits.
+    pub fn known(&self) -> &Runs {
+        &self.state.known
+    }
+
+    /// Whether all of `range` is settled.
+    pub fn knows(&self, range: BitRange) -> bool {
+        self.state.known.covers(range)
+    }
+
+    /// Whether the whole array is settled.
+    pub fn is_complete(&self) -> bool {
+        self.state.known_bits == self.state.params.bits
+    }
+
+    /// Whether the source owes this peer a read or a probe.
+    pub fn is_reading(&self) -> bool {
+        !self.state.pending.is_empty() || self.state.pending_probes > 0
+    }
+
+    /// Reads from the source whatever part of `range` is neither known nor already asked for.
+    pub fn read(&mut self, range: BitRange) {
+        for unknown in self.state.known.gaps(range) {
+            for part in self.state.pending.gaps(unknown) {
+                self.state.pending.insert(part.clone());
+                match self.state.actions.back_mut() {
+                    Some(Action::Read(last)) if last.end == part.start => last.end = part.end,
+                    _ => self.act(Action::Read(part.into())),
+                }
+            }
+        }
+    }
+
+    /// Asks the source for at least one single bit. The values do not become known.
+    pub fn probe(&mut self, bits: Vec<u64>) -> ProbeId {
+        let id = ProbeId(self.fresh_id());
+        self.state.pending_probes += 1;
+        self.act(Action::Probe(id, bits));
+        id
+    }
+
+    /// Settles the unknown bits of `range`, given its covering bytes.
+    pub fn learn(&mut self, range: BitRange, covering: &Bytes) {
+        for part in self.state.known.gaps(range) {
+            let part = BitRange::from(part);
+            self.store.write(part, &range.slice(covering, part));
+            self.mark_known(part);
+        }
+    }
+
+    /// The body of a known range. Keep it to about a frame: this is memory.
+    pub fn body(&mut self, range: BitRange) -> Bytes {
+        debug_assert!(self.knows(range), "{range:?} is not known");
+        self.store.read(range)
+    }
+
+    /// Puts an unconfirmed body aside in the store.
+    pub fn hold(&mut self, range: BitRange, body: Bytes, digest: &Digest) -> Held {
+        self.store.hold(range, body, digest)
+    }
+
+    /// A body that was put aside.
+    pub fn held_body(&mut self, held: &Held) -> Bytes {
+        self.store.read_held(held)
+    }
+
+    /// Forgets a body that was put aside.
+    pub fn release(&mut self, held: Held) {
+        self.store.release(held);
+    }
+
+    /// Settles the unknown bits of a body that was put aside, and forgets it.
+    pub fn accept(&mut self, held: Held) {
+        let range = held.range;
+        if self.state.known.overlaps(range) {
+            let body = self.store.read_held(&held);
+            self.store.release(held);
+            self.learn(range, &body);
+        } else {
+            self.store.accept(held);
+            self.mark_known(range);
+        }
+    }
+
+    fn mark_known(&mut self, range: BitRange) {
+        self.state.known.insert(range);
+        self.state.fresh.insert(range);
+        self.state.known_bits += range.len();
+        self.note_progress();
+    }
+}
+
+/// The other peers.
+impl Context<'_> {
+    /// Names the current connection to `peer`, if there is one and the peer runs the protocol.
+    /// Without one, sends to it are dropped.
+    pub fn session(&self, peer: PeerId) -> Option<u64> {
+        let link = self.link(peer);
+        link.is_joined().then_some(link.session)
+    }
+
+    /// Whether `peer` says that it knows everything. From a liar, that means nothing.
+    pub fn claims_complete(&self, peer: PeerId) -> bool {
+        self.link(peer).is_complete()
+    }
+
+    /// Whether `peer` was dropped, or its connection died and is not back.
+    pub fn is_lost(&self, peer: PeerId) -> bool {
+        matches!(self.link(peer).reach, Reach::Lost | Reach::Dropped)
+    }
+
+    /// Sends a message that fits [`Params::room_bytes`].
+    pub fn send(&mut self, to: PeerId, message: &Message) {
+        if self.hears(to, message.is_about_pieces()) {
+            self.act(Action::Send(to, message.encode()));
+        }
+    }
+
+    /// Sends a message to every other peer.
+    pub fn broadcast(&mut self, message: &Message) {
+        let frame = message.encode();
+        for to in self.params().others() {
+            if self.hears(to, false) {
+                self.act(Action::Send(to, frame.clone()));
+            }
+        }
+    }
+
+    /// Sends a known range, cut from its start into frames of [`Params::frame_bits`]. A peer that
+    /// claims to be complete is sent nothing.
+    pub fn send_data(&mut self, to: PeerId, label: u32, range: BitRange) {
+        debug_assert!(self.knows(range), "{range:?} is not known");
+        let wanted = !range.is_empty() && !self.claims_complete(to);
+        if wanted && self.hears(to, label == Message::ANSWER) {
+            let step_bits = self.params().frame_bits();
+            self.act(Action::SendData(to, DataSend { label, range, step_bits, forgery: None }));
+        }
+    }
+
+    /// Whether `peer` was proved to lie.
+    pub fn is_convicted(&self, peer: PeerId) -> bool {
+        self.link(peer).convicted
+    }
+
+    /// How many peers were proved to lie.
+    pub fn convicts(&self) -> usize {
+        self.state.convictions.len()
+    }
+
+    /// Records proof that a peer lied. One convict more than the budget fails the download.
+    pub fn convict(&mut self, conviction: Conviction) {
+        if std::mem::replace(&mut self.state.links[conviction.peer.index()].convicted, true) {
+            return;
+        }
+        self.state.convictions.push(conviction);
+        self.notice(Notice::Convicted(conviction));
+        let max_liars = self.settings().max_liars();
+        if self.convicts() > max_liars {
+            let proofs: Vec<_> = self.state.convictions.iter().map(|c| c.to_string()).collect();
+            self.act(Action::Failed(format!(
+                "more peers lied than the {max_liars} allowed ({}), so the data cannot be \
+                 trusted; raise --liars, or check that the source tells every peer the same",
+                proofs.join("; ")
+            )));
+            self.state.failed = true;
+        }
+    }
+
+    /// Whether the download has failed. Nothing that a protocol does then has any effect.
+    pub fn has_failed(&self) -> bool {
+        self.state.failed
+    }
+
+    pub(crate) fn link(&self, peer: PeerId) -> &Link {
+        &self.state.links[peer.index()]
+    }
+
+    fn hears(&self, peer: PeerId, even_if_joining: bool) -> bool {
+        if even_if_joining { self.link(peer).is_up() } else { self.link(peer).is_joined() }
+    }
+}

@@ -1,0 +1,5 @@
+//! Parts that several algorithms are built from.
+
+pub(crate) mod decision;
+pub(crate) mod pieces;
+pub(crate) mod wait;

@@ -1,0 +1,125 @@
+//! What peers say to each other about a download.
+//!
+//! A frame is an encoded [`Message`]; a `Data` message is followed by its body. The order of
+//! variants and fields is the wire format, so new ones go at the end.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{bits::BitRange, codec, id::PeerId, violation::Violation};
+
+/// The BLAKE3 hash of a piece's body.
+pub type Digest = [u8; 32];
+
+pub(crate) fn digest_of(body: &[u8]) -> Digest {
+    blake3::hash(body).into()
+}
+
+/// How far a peer is. Within one connection it only grows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Status {
+    /// It is not running the protocol yet, and hopes to catch up from peers that are complete.
+    Joining,
+    /// It is running the protocol.
+    Working,
+    /// It claims to know everything.
+    Complete,
+}
+
+/// How a piece is to be reported.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Form {
+    /// In full.
+    Body,
+    /// By its digest.
+    Digest,
+}
+
+impl Form {
+    /// In the order in which they are asked for and answered.
+    pub(crate) const ALL: [Self; 2] = [Self::Body, Self::Digest];
+}
+
+/// The head of a frame.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Message {
+    /// The sender's status.
+    Status(Status),
+    /// The value of some bits, in the body that follows.
+    Data {
+        /// [`Message::ANSWER`], or a meaning that the protocol gives it.
+        label: u32,
+        /// Which bits.
+        range: BitRange,
+    },
+    /// A request to report these pieces, each as soon as it is settled.
+    Ask {
+        /// How to report them.
+        form: Form,
+        /// Runs of piece numbers.
+        pieces: Vec<Range<u64>>,
+    },
+    /// Answers to requests for digests, by piece number.
+    Digests(Vec<(u64, Digest)>),
+    /// A crash protocol's stage-2 request: has the receiver heard these peers?
+    Missing {
+        /// In which phase.
+        phase: u32,
+        /// Some or all of the peers that the sender has not heard.
+        peers: Vec<PeerId>,
+    },
+    /// A stage-2 response.
+    Heard {
+        /// In which phase.
+        phase: u32,
+        /// For each peer asked about, whether its chunks can be had here; `false` is "me neither".
+        peers: Vec<(PeerId, bool)>,
+    },
+    /// After a reconnect: the sender had begun to broadcast this string.
+    Offer {
+        /// In which cycle.
+        cycle: u32,
+        /// The number of its pick.
+        segment: u64,
+    },
+    /// Takes up an offer.
+    Resume {
+        /// In which cycle.
+        cycle: u32,
+        /// The first frame of the string to send, counted from 0.
+        slice: u64,
+    },
+}
+
+impl Message {
+    /// The label of data that answers an `Ask`.
+    pub const ANSWER: u32 = 0;
+    /// The most that one `u64` takes on the wire.
+    pub(crate) const NUMBER_BYTES: usize = 9;
+
+    /// The frame, or for `Data` its head.
+    pub fn encode(&self) -> Bytes {
+        codec::encode(self).into()
+    }
+
+    /// Splits a frame into its message and its body. Nothing is checked against a download.
+    pub fn decode(frame: &Bytes) -> Result<(Self, Bytes), Violation> {
+        let (message, used) = codec::decode_prefix(frame).map_err(Violation::new)?;
+        if used < frame.len() && !matches!(message, Self::Data { .. }) {
+            return Err(Violation::new("stray bytes after a message"));
+        }
+        Ok((message, frame.slice(used..)))
+    }
+
+    /// Whether `frame` is a status, which is no part of any protocol in the paper.
+    pub fn is_status(frame: &[u8]) -> bool {
+        frame.first() == Some(&0)
+    }
+
+    /// Whether it asks for pieces or answers such a request, which every peer may do at any time.
+    pub(crate) fn is_about_pieces(&self) -> bool {
+        matches!(self, Self::Ask { .. } | Self::Digests(_) | Self::Data { label: Self::ANSWER, .. })
+    }
+}
