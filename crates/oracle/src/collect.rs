@@ -103,11 +103,11 @@ pub enum CollectError {
         .max_bad.saturating_mul(2).saturating_add(1)
     )]
     TooFewSources { sources: usize, max_bad: usize },
-    #[error("no key has values from the {needed} sources that a median needs: {}", blame(.sources))]
+    #[error("no key has values from the {needed} sources that a median needs: {}", describe_failures(.sources))]
     NoMedians { needed: usize, sources: Vec<SourceFate> },
 }
 
-fn blame(sources: &[SourceFate]) -> String {
+fn describe_failures(sources: &[SourceFate]) -> String {
     let at_fault = |source: &&SourceFate| {
         !matches!(source.fate, Fate::Delivered { missing_cells: 0 } | Fate::Unfinished)
     };

@@ -16,19 +16,19 @@ use crate::text::{Encoding, Text, TextError};
 /// Distinct keys in a fixed order. There is at least one.
 #[derive(Clone, Debug)]
 pub struct KeyList {
-    keys: Packed,
+    keys: PackedStrings,
     positions: HashTable<usize>,
     hasher: RandomState,
 }
 
 /// Strings end to end. Every peer holds the list, and an allocation a key would triple its size.
 #[derive(Clone, Debug, Default)]
-struct Packed {
+struct PackedStrings {
     text: String,
     ends: Vec<usize>,
 }
 
-impl Packed {
+impl PackedStrings {
     fn get(&self, position: usize) -> &str {
         let start = position.checked_sub(1).map_or(0, |previous| self.ends[previous]);
         &self.text[start..self.ends[position]]

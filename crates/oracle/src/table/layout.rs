@@ -6,7 +6,9 @@
 
 use std::collections::BTreeSet;
 
-use super::{RowProblem, TableError, TableOptions, code_page, locate};
+use super::error::{RowProblem, TableError};
+use super::key_lookup::{is_key_in_some_code_page, locate};
+use super::options::TableOptions;
 use crate::KeyList;
 use crate::number::is_number;
 use crate::rows::{MAX_TITLE_ROWS, Row, Rows, SEPARATORS, excerpt};
@@ -29,12 +31,12 @@ pub(super) struct Layout<'a> {
 
 /// One of the two columns, as the options ask for it.
 #[derive(Clone, Copy)]
-struct Wanted<'a> {
+struct WantedColumn<'a> {
     role: &'static str,
     setting: Option<&'a str>,
 }
 
-impl Wanted<'_> {
+impl WantedColumn<'_> {
     fn named_in(self, row: &Row) -> Vec<usize> {
         row.columns_named(self.setting.unwrap_or(self.role))
     }
@@ -74,18 +76,22 @@ impl<'a> Layout<'a> {
         if text.content().trim().is_empty() {
             return Err(TableError::NoValues { path: text.path().into() });
         }
-        let key = Wanted { role: "key", setting: options.key_column.as_deref() };
-        let value = Wanted { role: "value", setting: options.value_column.as_deref() };
+        let key = WantedColumn { role: "key", setting: options.key_column.as_deref() };
+        let value = WantedColumn { role: "value", setting: options.value_column.as_deref() };
         match Self::from_header(text, key, value)? {
             Some(layout) => Ok(layout),
             None => Self::from_data(text, keys, key, value),
         }
     }
 
-    fn from_header(text: &'a Text, key: Wanted, value: Wanted) -> Result<Option<Self>, TableError> {
+    fn from_header(
+        text: &'a Text,
+        key: WantedColumn,
+        value: WantedColumn,
+    ) -> Result<Option<Self>, TableError> {
         // Column numbers could be mistaken for a row of data that holds those numbers.
         let is_header = |row: &Row| {
-            let named = |wanted: Wanted| !wanted.named_in(row).is_empty();
+            let named = |wanted: WantedColumn| !wanted.named_in(row).is_empty();
             named(key) && named(value) && !key.setting.is_some_and(is_number)
         };
         let candidates = SEPARATORS.into_iter().filter_map(|separator| {
@@ -110,11 +116,12 @@ impl<'a> Layout<'a> {
     fn from_data(
         text: &'a Text,
         keys: &KeyList,
-        key: Wanted,
-        value: Wanted,
+        key: WantedColumn,
+        value: WantedColumn,
     ) -> Result<Self, TableError> {
         let is_listed = |field: &str| {
-            locate(keys, field).is_some() || text.is_guess() && code_page::could_be(keys, field)
+            locate(keys, field).is_some()
+                || text.is_guess() && is_key_in_some_code_page(keys, field)
         };
         let has_key = |row: &Row| row.fields.len() > 1 && row.fields.iter().any(|f| is_listed(f));
         let sample_with = |separator| {

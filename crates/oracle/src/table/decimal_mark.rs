@@ -5,7 +5,8 @@
 //! as another value of the table proves that same character is used: for decimals or for
 //! thousands. In a comma-separated table, a point starts the decimals unless a value says not.
 
-use super::{Entry, RowProblem};
+use super::entries::Entry;
+use super::error::RowProblem;
 use crate::DecimalMark::{self, Comma, Point};
 use crate::number::Number;
 use crate::rows::excerpt;
