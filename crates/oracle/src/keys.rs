@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use hashbrown::{HashTable, hash_table::Entry};
 use icu_normalizer::ComposingNormalizerBorrowed;
 
-use crate::rows::{MAX_TITLE_ROWS, Row, Rows, SEPARATORS, excerpt, trim};
+use crate::rows::{MAX_TITLE_ROWS, Row, Rows, SEPARATORS, excerpt, other_format, trim};
 use crate::text::{Encoding, Text, TextError};
 
 /// Distinct keys in a fixed order. There is at least one.
@@ -49,6 +49,8 @@ pub enum KeyListError {
     Text(#[from] TextError),
     #[error("{}: there are no keys; write one key a line", .path.display())]
     Empty { path: PathBuf },
+    #[error("{}: this is {format}, not a key list; write one key a line", .path.display())]
+    OtherFormat { path: PathBuf, format: &'static str },
     #[error("{}, line {line}: {problem}", .path.display())]
     Line { path: PathBuf, line: u64, problem: KeyProblem },
 }
@@ -152,6 +154,9 @@ pub(crate) fn scan(
     mut each: impl FnMut(u64, &str) -> Result<(), KeyListError>,
 ) -> Result<(), KeyListError> {
     let path = text.path();
+    if let Some(format) = other_format(text.content()) {
+        return Err(KeyListError::OtherFormat { path: path.into(), format });
+    }
     let mut take = |line, key: &str| {
         text.confirm(line, key)?;
         each(line, &checked(path, line, key)?)

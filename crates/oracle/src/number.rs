@@ -2,7 +2,7 @@
 //!
 //! Reading has two steps. [`Number::scan`] checks the spelling under one decimal mark, so that a
 //! table can find out which marks its values allow. [`Number::value`] then scales the digits with
-//! integers alone, and refuses what a cell cannot hold. Nothing is ever rounded.
+//! integers alone, and refuses what a cell cannot hold. Nothing is rounded unless that is asked for.
 
 use std::{fmt, str::FromStr};
 
@@ -73,6 +73,51 @@ impl fmt::Display for DecimalMark {
     }
 }
 
+/// What to do with a number that has more decimal places than the feed keeps.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", rename_all = "lowercase")]
+pub enum Rounding {
+    /// Refuse it.
+    #[default]
+    Never,
+    /// Take the nearest value, and of two that are as near, the even one.
+    Nearest,
+}
+
+/// A name that is no [`Rounding`].
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the rounding is nearest or never, not {0:?}")]
+pub struct UnknownRounding(String);
+
+impl FromStr for Rounding {
+    type Err = UnknownRounding;
+
+    fn from_str(name: &str) -> Result<Self, UnknownRounding> {
+        match name.trim().to_ascii_lowercase().as_str() {
+            "never" => Ok(Self::Never),
+            "nearest" => Ok(Self::Nearest),
+            _ => Err(UnknownRounding(name.into())),
+        }
+    }
+}
+
+impl TryFrom<String> for Rounding {
+    type Error = UnknownRounding;
+
+    fn try_from(name: String) -> Result<Self, UnknownRounding> {
+        name.parse()
+    }
+}
+
+impl fmt::Display for Rounding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Never => "never",
+            Self::Nearest => "nearest",
+        })
+    }
+}
+
 /// Why a text is not a value. The message continues a sentence that starts with the text.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -86,8 +131,8 @@ pub enum NumberError {
     #[error("is not a number with a decimal {0}; correct it, or set the other decimal mark")]
     WrongMark(DecimalMark),
     #[error(
-        "has {places} decimal places and the feed keeps {precision}; round it, or raise the \
-         feed's precision"
+        "has {places} decimal places and the feed keeps {precision}; raise the feed's precision, \
+         or set the rounding to nearest"
     )]
     TooPrecise { places: u64, precision: Precision },
     #[error(
@@ -101,8 +146,18 @@ pub enum NumberError {
 impl Precision {
     /// Reads a number whose decimal mark is known.
     pub fn parse(self, text: &str, mark: DecimalMark) -> Result<Value, NumberError> {
+        self.parse_rounded(text, mark, Rounding::Never)
+    }
+
+    /// Like [`Precision::parse`], with a choice of what to do about further decimal places.
+    pub fn parse_rounded(
+        self,
+        text: &str,
+        mark: DecimalMark,
+        rounding: Rounding,
+    ) -> Result<Value, NumberError> {
         match Number::scan(text, mark) {
-            Some(number) => number.value(self),
+            Some(number) => number.value(self, rounding),
             None if Number::scan(text, mark.other()).is_some() => Err(NumberError::WrongMark(mark)),
             None => Err(NumberError::NotANumber),
         }
@@ -135,7 +190,7 @@ impl<'a> Number<'a> {
         well_spelled.then_some(Self { negative, whole, fraction, exponent: exponent.unwrap_or(0) })
     }
 
-    fn value(&self, precision: Precision) -> Result<Value, NumberError> {
+    fn value(&self, precision: Precision, rounding: Rounding) -> Result<Value, NumberError> {
         let digits = || self.whole.bytes().chain(self.fraction.bytes()).filter(u8::is_ascii_digit);
         let length = digits().count();
         let zeros = digits().rev().take_while(|&digit| digit == b'0').count();
@@ -144,11 +199,23 @@ impl<'a> Number<'a> {
         } else {
             self.fraction.len() as i64 - zeros as i64 - i64::from(self.exponent)
         };
-        let shift = u64::try_from(i64::from(precision.places()) - places)
-            .map_err(|_| NumberError::TooPrecise { places: places.unsigned_abs(), precision })?;
+        let excess = places - i64::from(precision.places());
+        if excess > 0 && rounding == Rounding::Never {
+            return Err(NumberError::TooPrecise { places: places.unsigned_abs(), precision });
+        }
+        // Negative if even the first digit lies two or more places beyond the precision.
+        let kept = (length - zeros) as i64 - excess.max(0);
+        let first_dropped = usize::try_from(kept).ok().and_then(|at| digits().nth(at));
+        let rounds_up = |units: i64| match first_dropped {
+            // The last digit that counts is not 0, so only a lone 5 is a tie.
+            Some(b'5') if excess == 1 => units % 2 == 1,
+            digit => digit >= Some(b'5'),
+        };
+        let shift = (-excess).max(0);
         digits()
-            .take(length - zeros)
+            .take(kept.max(0) as usize)
             .try_fold(0i64, |sum, digit| sum.checked_mul(10)?.checked_add((digit - b'0').into()))
+            .and_then(|units| units.checked_add(rounds_up(units).into()))
             .and_then(|units| units.checked_mul(10i64.checked_pow(shift.try_into().ok()?)?))
             .and_then(|units| Value::from_units(if self.negative { -units } else { units }))
             .ok_or(NumberError::OutOfRange(precision))

@@ -27,6 +27,11 @@ impl Row<'_> {
         self.fields.get(column).map_or("", |field| trim(field))
     }
 
+    /// Every field, trimmed.
+    pub(crate) fn trimmed(&self) -> impl Iterator<Item = &str> {
+        self.fields.iter().map(|field| trim(field))
+    }
+
     /// The columns in which this row spells `name`, in any case.
     pub(crate) fn columns_named(&self, name: &str) -> Vec<usize> {
         let name = trim(name).to_lowercase();
@@ -44,6 +49,19 @@ pub(crate) fn trim(field: &str) -> &str {
     field.trim_matches(|c: char| {
         c.is_whitespace() || matches!(c, '\u{200B}' | '\u{200E}' | '\u{200F}' | '\u{FEFF}')
     })
+}
+
+/// The name of the text's format, if it is one that has no rows.
+pub(crate) fn other_format(text: &str) -> Option<&'static str> {
+    let start = text.chars().filter(|c| !c.is_whitespace()).take(16).collect::<String>();
+    let starts = |any: &[&str]| any.iter().any(|it| start.to_ascii_lowercase().starts_with(it));
+    if starts(&["{\"", "{}", "[{", "[\"", "[[", "[]"]) {
+        Some("JSON")
+    } else if starts(&["<!doctype", "<html", "<head>", "<body", "<table"]) {
+        Some("HTML")
+    } else {
+        starts(&["<?xml"]).then_some("XML")
+    }
 }
 
 /// The start of a user's text, short enough for a message.

@@ -10,7 +10,7 @@ use super::error::RowProblem;
 use crate::DecimalMark::{self, Comma, Point};
 use crate::number::Number;
 use crate::rows::excerpt;
-use crate::{NumberError, Precision, Value};
+use crate::{NumberError, Precision, Rounding, Value};
 
 pub(super) struct Marks {
     decimal: Option<DecimalMark>,
@@ -46,11 +46,16 @@ impl Marks {
         Ok(Self { decimal, groups })
     }
 
-    pub(super) fn read(&self, text: &str, precision: Precision) -> Result<Value, RowProblem> {
+    pub(super) fn read(
+        &self,
+        text: &str,
+        precision: Precision,
+        rounding: Rounding,
+    ) -> Result<Value, RowProblem> {
         let mark = self.decimal.unwrap_or(Point);
         let unproven = self.decimal.is_none() && text.contains(mark.symbol())
             || !self.groups && text.contains(mark.other().symbol());
-        match precision.parse(text, mark) {
+        match precision.parse_rounded(text, mark, rounding) {
             parsed if unproven && parsed != Err(NumberError::NotANumber) => {
                 Err(RowProblem::AmbiguousMark(excerpt(text)))
             }

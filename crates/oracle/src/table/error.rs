@@ -27,6 +27,12 @@ pub enum TableError {
         .path.display()
     )]
     NoColumns { path: PathBuf },
+    #[error(
+        "{}: this is {format}, not a table of rows; save it as CSV with the columns \"key\" and \
+         \"value\"",
+        .path.display()
+    )]
+    OtherFormat { path: PathBuf, format: &'static str },
     #[error("{}: no column is headed or numbered {name:?}; check the column's setting", .path.display())]
     NoSuchColumn { path: PathBuf, name: String },
 }
@@ -69,6 +75,18 @@ pub enum RowProblem {
          {role} column"
     )]
     AmbiguousColumn { role: &'static str, columns: String },
+    #[error(
+        "no column beside the keys looks like the values; head it \"value\", or set the value \
+         column"
+    )]
+    NoValueColumn,
+    #[error(
+        "this is a wide table, with keys across its header and {rows} rows of values; keep only \
+         the row to serve, or write a row for each key under the header \"key,value\""
+    )]
+    WideTable { rows: usize },
+    #[error("two columns are headed {0:?}; remove one of them")]
+    DuplicateColumn(String),
 }
 
 impl RowProblem {

@@ -1,15 +1,17 @@
 //! Finds a table's separator, its two columns and its first row of data.
 //!
-//! A row that names both columns is the header, and all above it is a title. Failing that, the
-//! data shows the columns: the keys are where the feed's keys are, and the values are in the only
-//! other column with numbers. Two candidates for either are an error.
+//! A row that names both columns is the header, and all above it is a title. Failing that, the keys
+//! are where the feed's keys are, and `value_column` finds the values. Two candidates for either are
+//! an error.
 
 use std::collections::BTreeSet;
 
 use super::error::{RowProblem, TableError};
 use super::key_lookup::{is_key_in_some_code_page, locate};
 use super::options::TableOptions;
+use super::value_column::{self, is_value_heading};
 use crate::KeyList;
+use crate::no_value::{is_formula_error, is_missing};
 use crate::number::is_number;
 use crate::rows::{MAX_TITLE_ROWS, Row, Rows, SEPARATORS, excerpt};
 use crate::text::Text;
@@ -20,6 +22,7 @@ const SAMPLE_ROWS: usize = 1000;
 pub(super) struct Layout<'a> {
     pub(super) separator: u8,
     pub(super) value_column: usize,
+    is_guessed: bool,
     key_column: usize,
     header: Option<Row<'a>>,
     /// The number of columns.
@@ -36,7 +39,12 @@ struct WantedColumn<'a> {
     setting: Option<&'a str>,
 }
 
-impl WantedColumn<'_> {
+impl<'a> WantedColumn<'a> {
+    fn both(options: &'a TableOptions) -> [Self; 2] {
+        let both = [("key", &options.key_column), ("value", &options.value_column)];
+        both.map(|(role, setting)| Self { role, setting: setting.as_deref() })
+    }
+
     fn named_in(self, row: &Row) -> Vec<usize> {
         row.columns_named(self.setting.unwrap_or(self.role))
     }
@@ -68,27 +76,12 @@ impl WantedColumn<'_> {
 }
 
 impl<'a> Layout<'a> {
-    pub(super) fn find(
+    /// The layout of a table with a header that names both columns, if it is one.
+    pub(super) fn from_header(
         text: &'a Text,
-        keys: &KeyList,
         options: &TableOptions,
-    ) -> Result<Self, TableError> {
-        if text.content().trim().is_empty() {
-            return Err(TableError::NoValues { path: text.path().into() });
-        }
-        let key = WantedColumn { role: "key", setting: options.key_column.as_deref() };
-        let value = WantedColumn { role: "value", setting: options.value_column.as_deref() };
-        match Self::from_header(text, key, value)? {
-            Some(layout) => Ok(layout),
-            None => Self::from_data(text, keys, key, value),
-        }
-    }
-
-    fn from_header(
-        text: &'a Text,
-        key: WantedColumn,
-        value: WantedColumn,
     ) -> Result<Option<Self>, TableError> {
+        let [key, value] = WantedColumn::both(options);
         // Column numbers could be mistaken for a row of data that holds those numbers.
         let is_header = |row: &Row| {
             let named = |wanted: WantedColumn| !wanted.named_in(row).is_empty();
@@ -106,6 +99,7 @@ impl<'a> Layout<'a> {
             separator,
             key_column: key.only(&key.named_in(&header), text, header.line)?,
             value_column: value.only(&value.named_in(&header), text, header.line)?,
+            is_guessed: false,
             width: header.fields.len(),
             padded_width: rows.clone().next().map_or(0, |row| row.fields.len()),
             header: Some(header),
@@ -113,12 +107,13 @@ impl<'a> Layout<'a> {
         }))
     }
 
-    fn from_data(
+    /// The layout that the feed's keys show.
+    pub(super) fn from_data(
         text: &'a Text,
         keys: &KeyList,
-        key: WantedColumn,
-        value: WantedColumn,
+        options: &TableOptions,
     ) -> Result<Self, TableError> {
+        let [key, value] = WantedColumn::both(options);
         let is_listed = |field: &str| {
             locate(keys, field).is_some()
                 || text.is_guess() && is_key_in_some_code_page(keys, field)
@@ -139,38 +134,60 @@ impl<'a> Layout<'a> {
             return Err(TableError::NoColumns { path: text.path().into() });
         };
 
-        // The header is the last row of words before the data.
+        // The header is a row of words before the data: the last that names a column, or else the
+        // fullest. A row of data with an unlisted key and no values must not pass for it.
         let mut rows = Rows::new(text.content(), separator);
         let above = rows.clone().take_while(|row| row.line < first.line).take(MAX_TITLE_ROWS);
-        let has_numbers = |row: &Row| (0..row.fields.len()).any(|at| is_number(row.field(at)));
         let names_column =
             |row: &Row| [key, value].iter().any(|wanted| !wanted.named_in(row).is_empty());
+        let words = |row: &Row| {
+            let is_word = |field: &&str| !is_missing(field) && !is_formula_error(field);
+            row.trimmed().skip(1).filter(is_word).count()
+        };
         let header = above
-            .filter(|row| row.has_text_from(1) && (names_column(row) || !has_numbers(row)))
-            .max_by_key(names_column);
+            .filter(|row| words(row) > 0 && (names_column(row) || !row.trimmed().any(is_number)))
+            .max_by_key(|row| (names_column(row), row.trimmed().any(is_value_heading), words(row)));
         if let Some(header) = &header {
             rows.find(|row| row.line == header.line);
         }
 
         let width = header.as_ref().unwrap_or(first).fields.len();
-        let columns_where = |test: &dyn Fn(&Row, usize) -> bool| -> Vec<usize> {
+        let key_columns = key.fixed(header.as_ref(), width).unwrap_or_else(|| {
             let found = sample.iter().flat_map(|row| {
-                (0..row.fields.len().min(width)).filter(move |&column| test(row, column))
+                (0..row.fields.len().min(width)).filter(|&column| is_listed(&row.fields[column]))
             });
             found.collect::<BTreeSet<_>>().into_iter().collect()
-        };
-        let key_columns = key
-            .fixed(header.as_ref(), width)
-            .unwrap_or_else(|| columns_where(&|row, column| is_listed(&row.fields[column])));
-        let key_column = key.only(&key_columns, text, first.line)?;
-        let value_columns = value.fixed(header.as_ref(), width).unwrap_or_else(|| {
-            // A digit anywhere counts, or `$1.50` would lose to a column of volumes.
-            let has_digit = |field: &str| field.bytes().any(|byte| byte.is_ascii_digit());
-            columns_where(&|row, column| column != key_column && has_digit(row.field(column)))
         });
+        let key_column = key.only(&key_columns, text, first.line)?;
+        let fixed = value.fixed(header.as_ref(), width);
+        let is_guessed = fixed.is_none();
+        let value_columns = fixed.unwrap_or_else(|| {
+            value_column::candidates(header.as_ref(), &sample, key_column, width)
+        });
+        if is_guessed && value_columns.is_empty() {
+            return Err(RowProblem::NoValueColumn.at(text.path(), first.line));
+        }
         let value_column = value.only(&value_columns, text, first.line)?;
         let padded_width = first.fields.len();
-        Ok(Self { separator, value_column, key_column, header, width, padded_width, rows })
+        Ok(Self {
+            separator,
+            value_column,
+            is_guessed,
+            key_column,
+            header,
+            width,
+            padded_width,
+            rows,
+        })
+    }
+
+    /// The column of values, in words, unless a setting or the heading `value` chose it.
+    pub(super) fn guessed_column(&self) -> Option<String> {
+        let (number, header) = (self.value_column + 1, self.header.as_ref());
+        self.is_guessed.then(|| match header.map_or("", |row| row.field(self.value_column)) {
+            "" => format!("column {number}"),
+            heading => format!("column {number}, {:?}", excerpt(heading)),
+        })
     }
 
     /// The rows below the header.

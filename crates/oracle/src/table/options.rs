@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::DecimalMark;
 use crate::text::Encoding;
+use crate::{DecimalMark, Rounding};
 
 /// Answers to what a table may leave open. Each is detected when it is `None`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -17,4 +17,6 @@ pub struct TableOptions {
     pub key_column: Option<String>,
     /// The header of the values' column, or its number from 1.
     pub value_column: Option<String>,
+    /// What to do with a value that has more decimal places than the feed. `None` refuses it.
+    pub rounding: Option<Rounding>,
 }

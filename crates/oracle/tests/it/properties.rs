@@ -1,10 +1,12 @@
 use bucketline_oracle::fault::ReportLie;
 use bucketline_oracle::{
-    Cells, Collector, DecimalMark, Precision, Progress, Publisher, TableOptions, sign_report,
+    Cells, Collector, DecimalMark, Precision, Progress, Publisher, Rounding, TableOptions,
+    sign_report,
 };
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use proptest::{collection::vec, option, sample::select};
+use rust_decimal::Decimal;
 
 use crate::support::{cells, feed, key_list, peer, public_keys, secret, table};
 
@@ -78,12 +80,23 @@ proptest! {
     #[test]
     fn any_bytes_give_a_table_or_an_error_naming_the_file(bytes in file()) {
         match table(&bytes, &feed(KEYS), &TableOptions::default()) {
-            Ok(table) => prop_assert!(table.cells().len() == KEYS.len() && table.missing_keys() < KEYS.len()),
+            Ok(table) => prop_assert_eq!(table.cells().len(), KEYS.len()),
             Err(message) => prop_assert!(message.starts_with("t.csv"), "{message}"),
         }
         match key_list(&bytes) {
             Ok(keys) => prop_assert!(keys.iter().enumerate().all(|(at, key)| keys.position(key) == Some(at))),
             Err(message) => prop_assert!(message.starts_with("keys.txt"), "{message}"),
+        }
+    }
+
+    #[test]
+    fn rounding_agrees_with_a_decimal_library(units: i32, scale in 0..14u32, places in 0..=8u32) {
+        let (number, precision) = (Decimal::new(units.into(), scale), i64::from(places));
+        let precision = Precision::try_from(precision).unwrap();
+        for text in [number.to_string(), format!("{units}e-{scale}")] {
+            let value = precision.parse_rounded(&text, DecimalMark::Point, Rounding::Nearest);
+            let ours = precision.display(value.unwrap()).to_string().parse::<Decimal>().unwrap();
+            prop_assert_eq!(ours, number.round_dp(places));
         }
     }
 

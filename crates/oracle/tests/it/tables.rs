@@ -1,6 +1,6 @@
-use bucketline_oracle::{DecimalMark, TableOptions};
+use bucketline_oracle::{DecimalMark, Rounding, TableOptions};
 
-use crate::support::{assert_mentions, feed, table};
+use crate::support::{assert_mentions, feed, key_list, table};
 
 const KEYS: &[&str] = &["A", "B", "C"];
 
@@ -72,7 +72,7 @@ fn a_bad_table_is_refused_by_line_and_cause() {
         ("key,value\nA,1\n\nA,1", &["line 4", "duplicate key \"A\"", "line 2"][..]),
         ("key,value,n\nA,1,\"a\nb\"\nB,0.000000001", &["line 4", "9 decimal places"]),
         ("key,value\nA,1e11", &["line 2", "beyond"]),
-        ("key,value\nA,#DIV/0!", &["line 2", "not a number"]),
+        ("key,value\nA,$5", &["line 2", "not a number"]),
         ("key;value\nA;1.5\nB;2,5", &["line 3", "another decimal mark", "line 2"]),
         ("key,name,value\nA,x,1\nB,y,000,", &["line 3", "4 fields"]),
         ("key,value\nA,1\nB", &["line 3", "ends before its value"]),
@@ -137,4 +137,98 @@ fn a_key_in_a_doubtful_code_page_is_never_dropped() {
     }
     options.encoding = Some("windows-1250".parse().unwrap());
     assert_eq!(values(either, &["A", "è", "č"], &options).unwrap(), "1 _ 2");
+}
+
+fn warnings(text: &str) -> String {
+    let feed = feed(KEYS);
+    table(text.as_bytes(), &feed, &TableOptions::default()).unwrap().warnings(&feed).join("\n")
+}
+
+#[test]
+fn a_day_without_rates_does_not_make_another_column_the_values() {
+    for none in ["", "N/A", "-", "#DIV/0!", "n.a.", "NaN"] {
+        for (text, column) in [
+            ("currency,rate,volume\nA,?,0\nB,?,0", "column 2, \"rate\""),
+            ("currency,date,rate\nA,20261222,?\nB,20261222,?", "column 3, \"rate\""),
+            ("currency,Date,Fixing\nA,20261222,?", "column 3, \"Fixing\""),
+            ("currency,rate,volume\nX,?,?\nA,?,0", "column 2, \"rate\""),
+            (",Symbol,Price,Volume\n0,A,?,7\n1,B,?,8", "column 3, \"Price\""),
+        ] {
+            let text = text.replace('?', none);
+            assert_eq!(plain(&text).as_deref(), Ok("_ _ _"), "{text:?}");
+            assert_mentions(warnings(&text), &[column, "no value for 3 of 3 keys"]);
+        }
+    }
+    assert_eq!(plain("currency,rate,volume\nA,1.5,7\nB,N/A,0").unwrap(), "1.5 _ _");
+}
+
+#[test]
+fn a_doubt_about_the_column_stays_whatever_the_cells_hold() {
+    for cell in ["1.5", "", "N/A", "#REF!", "closed"] {
+        for text in ["pair,fixing,turnover\nA,?,0\nB,?,0", "A,?,0\nB,?,0", "A,7,?\nB,7,?"] {
+            let error = plain(text.replace('?', cell)).unwrap_err();
+            assert_mentions(error, &["column 2 or 3", "set the value column"]);
+        }
+    }
+    assert_mentions(plain("pair,rate,volume\nA,halted,0\nB,shut,0").unwrap_err(), &["halted"]);
+    assert_mentions(plain("pair,date\nA,20261222").unwrap_err(), &["no column beside the keys"]);
+}
+
+#[test]
+fn a_guessed_column_is_named() {
+    assert_mentions(warnings("A,1\nB,2\nC,3"), &["took the values from column 2;"]);
+    assert_mentions(warnings("A,Ariary,1\nB,Baht,2\nC,Cedi,3"), &["from column 3;"]);
+    assert_eq!(warnings("pair,value,volume\nA,1,0\nB,2,0\nC,3,0"), "");
+}
+
+#[test]
+fn a_formula_error_is_a_missing_value_with_a_warning() {
+    for error in ["#DIV/0!", "#VALUE!", "#NAME?", "#¡REF!", "#ЗНАЧ!", "#####", "Err:502", "-inf"]
+    {
+        let text = format!("key,value\nA,1.5\nB,{error}\nC,2");
+        assert_eq!(plain(&text).unwrap(), "1.5 _ 2");
+        assert_mentions(warnings(&text), &["formula errors", error, "line 3"]);
+    }
+}
+
+#[test]
+fn rounding_is_an_option() {
+    let text = "key,value\nA,0.123456789\nB,-0.000000025\nC,0.9999999951";
+    assert_mentions(plain(text).unwrap_err(), &["9 decimal places", "set the rounding"]);
+    let options = TableOptions { rounding: Some(Rounding::Nearest), ..TableOptions::default() };
+    assert_eq!(values(text, KEYS, &options).unwrap(), "0.12345679 -0.00000002 1");
+}
+
+#[test]
+fn a_wide_table_is_read_if_it_has_one_row_of_values() {
+    for text in [
+        "Date,A,B,X\n2026-12-22,1.5,N/A,9\n",
+        "Date, A, X, B, \n22 December 2026, 1.5, 9, , \nSource: the bank",
+        "Kurse\nB;A\n#NV;1,5",
+        "Date,A\n20261222,1.5",
+    ] {
+        assert_eq!(plain(text).as_deref(), Ok("1.5 _ _"), "{text:?}");
+    }
+    for (text, parts) in [
+        ("Date,A,B\n2026-12-21,1,2\n2026-12-22,3,4", &["line 1", "wide table", "2 rows"][..]),
+        ("Date,A,B\n2026-12-22,1,5,2", &["line 2", "4 fields"]),
+        ("Date,A,B\n2026-12-22,1", &["line 2", "ends before"]),
+        ("Date,A,A\n2026-12-22,1,2", &["line 1", "two columns"]),
+    ] {
+        assert_mentions(plain(text).unwrap_err(), parts);
+    }
+}
+
+#[test]
+fn other_formats_are_named_for_what_they_are() {
+    for (text, format) in [
+        (r#"{"A": 1.5, "B": 2}"#, "this is JSON"),
+        ("[\n  {\"key\": \"A\",\n   \"value\": 1}\n]", "this is JSON"),
+        ("[\"A\",\"B\"]", "this is JSON"),
+        ("<!DOCTYPE html>\n<title>Sign in</title>", "this is HTML"),
+        ("<?xml version=\"1.0\"?><rates/>", "this is XML"),
+    ] {
+        assert_mentions(plain(text).unwrap_err(), &[format]);
+        assert_mentions(key_list(text.as_bytes()).unwrap_err(), &[format]);
+    }
 }
