@@ -132,7 +132,7 @@ pub enum NumberError {
     WrongMark(DecimalMark),
     #[error(
         "has {places} decimal places and the feed keeps {precision}; raise the feed's precision, \
-         or set the rounding to nearest"
+         or set the rounding"
     )]
     TooPrecise { places: u64, precision: Precision },
     #[error(

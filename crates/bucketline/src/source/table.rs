@@ -8,7 +8,7 @@ use std::{path::Path, sync::OnceLock};
 use bucketline_console::exit::usage;
 use bucketline_node::cluster::Cluster;
 use bucketline_oracle::{
-    Cells, DecimalMark, RowProblem, Table, TableError, TableOptions, fault,
+    Cells, DecimalMark, NumberError, Rounding, RowProblem, Table, TableError, TableOptions, fault,
     text::{Encoding, TextError},
 };
 use bucketline_source::server::{Content, SourceFault};
@@ -30,6 +30,10 @@ pub(super) struct TableArgs {
     /// The header of the values' column, or its number from 1
     #[arg(long, value_name = "COLUMN", conflicts_with_all = OTHER_CONTENT)]
     value_column: Option<String>,
+    /// For a value with more decimal places than the feed keeps: nearest rounds it, with ties to
+    /// even, and never refuses the table [default: never]
+    #[arg(long, value_name = "HOW", conflicts_with_all = OTHER_CONTENT)]
+    rounding: Option<Rounding>,
     /// The table's code page, such as windows-1252, if it is not Unicode
     #[arg(long, value_name = "NAME", conflicts_with_all = OTHER_CONTENT)]
     encoding: Option<Encoding>,
@@ -44,8 +48,8 @@ impl TableArgs {
         faults: &[SourceFault],
     ) -> anyhow::Result<(Content, String)> {
         let feed = cluster.load_feed()?;
-        let Self { decimal_mark, key_column, value_column, encoding } = self.clone();
-        let options = TableOptions { encoding, decimal_mark, key_column, value_column };
+        let Self { decimal_mark, key_column, value_column, rounding, encoding } = self.clone();
+        let options = TableOptions { encoding, decimal_mark, key_column, value_column, rounding };
         let table = Table::read(path, &feed, &options).map_err(explain_table_error)?;
         for warning in table.warnings(&feed) {
             warn!("{warning}");
@@ -79,6 +83,11 @@ pub fn explain_table_error(error: TableError) -> anyhow::Error {
         TableError::Row { problem: RowProblem::AmbiguousColumn { role, .. }, .. } => {
             format!("{role}-column")
         }
+        TableError::Row { problem: RowProblem::NoValueColumn, .. } => "value-column".into(),
+        TableError::Row {
+            problem: RowProblem::Value { cause: NumberError::TooPrecise { .. }, .. },
+            ..
+        } => "rounding nearest".into(),
         _ => return usage(error),
     };
     usage(format_args!("{error} with --{flag}"))

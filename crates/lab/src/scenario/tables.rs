@@ -47,6 +47,7 @@ impl Provider {
                 decimal_mark: entry.value("decimal-mark")?,
                 key_column: entry.value("key-column")?,
                 value_column: entry.value("value-column")?,
+                rounding: entry.value("rounding")?,
             },
             faults: entry.take("fault").map_or(Ok(Vec::new()), |faults| faults.parse_all())?,
         };

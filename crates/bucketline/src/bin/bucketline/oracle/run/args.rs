@@ -61,6 +61,10 @@ pub(in crate::oracle) struct Args {
     /// The header of the values' column, or its number from 1
     #[arg(long, value_name = "[J=]COLUMN", help_heading = TABLES)]
     value_column: Vec<String>,
+    /// For a value with more decimal places than the feed keeps: nearest rounds it, with ties to
+    /// even, and never refuses the table [default: never]
+    #[arg(long, value_name = "[J=]HOW", help_heading = TABLES)]
+    rounding: Vec<String>,
     /// A table's code page, such as windows-1252, if it is not Unicode
     #[arg(long, value_name = "[J=]NAME", help_heading = TABLES)]
     encoding: Vec<String>,
@@ -89,6 +93,7 @@ impl Args {
         }
         set(&mut all, "source-fault", &self.source_fault, |of, fault| of.faults.push(fault))?;
         set(&mut all, "encoding", &self.encoding, |of, name| of.options.encoding = Some(name))?;
+        set(&mut all, "rounding", &self.rounding, |of, how| of.options.rounding = Some(how))?;
         set(&mut all, "decimal-mark", &self.decimal_mark, |of, mark| {
             of.options.decimal_mark = Some(mark);
         })?;

@@ -148,6 +148,7 @@ fn source_flags(provider: &Provider, rate: Option<u64>) -> Vec<OsString> {
         ("decimal-mark", options.decimal_mark.map(|mark| mark.to_string())),
         ("key-column", options.key_column.clone()),
         ("value-column", options.value_column.clone()),
+        ("rounding", options.rounding.map(|how| how.to_string())),
     ];
     let mut flags = vec![flag("table", &provider.table)];
     flags.extend(settings.into_iter().filter_map(|(name, value)| Some(flag(name, value?))));
