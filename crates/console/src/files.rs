@@ -9,7 +9,7 @@ use std::{
 
 use bucketline_node::{
     cluster::{Cluster, OPERATOR},
-    directory_of,
+    directory_of, inherit_access, sync_file, sync_rename,
 };
 
 use super::exit::usage;
@@ -57,20 +57,17 @@ pub fn replace(path: &Path, write: impl FnOnce(&File) -> io::Result<()>) -> io::
     let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
     let dir = directory_of(&path);
     fs::create_dir_all(dir)?;
-    let permissions = old.map(|old| old.permissions());
-    rename_over(&path, permissions, |file| write(file).and_then(|()| file.sync_all()))?;
-    File::open(dir)?.sync_all()
+    rename_over(&path, |file| write(file).and_then(|()| sync_file(file)))?;
+    sync_rename(&path);
+    Ok(())
 }
 
-/// Writes a new file beside `path`, and renames it over whatever is there. Nothing is synced.
-pub fn rename_over(
-    path: &Path,
-    permissions: Option<Permissions>,
-    write: impl FnOnce(&File) -> io::Result<()>,
-) -> io::Result<()> {
-    let permissions = permissions.unwrap_or(Permissions::from_mode(0o666));
-    let staged =
-        tempfile::Builder::new().permissions(permissions).tempfile_in(directory_of(path))?;
+/// Writes a new file beside `path`, and renames it over whatever is there, whose permissions it
+/// takes. Nothing is synced.
+pub fn rename_over(path: &Path, write: impl FnOnce(&File) -> io::Result<()>) -> io::Result<()> {
+    let usual = Permissions::from_mode(0o666);
+    let staged = tempfile::Builder::new().permissions(usual).tempfile_in(directory_of(path))?;
+    inherit_access(staged.as_file(), path, 0);
     write(staged.as_file())?;
     staged.persist(path)?;
     Ok(())

@@ -1,6 +1,13 @@
-//! The directory that a file is in.
+//! Replacing a file, on file systems that may lack some of the usual calls.
 
-use std::{fs::File, path::Path};
+use std::{
+    fs::{File, Permissions},
+    io,
+    os::unix::fs::{MetadataExt, PermissionsExt, fchown},
+    path::Path,
+};
+
+use rustix::io::Errno;
 
 /// The directory that holds `path`, which for a bare name is the current one.
 pub fn directory_of(path: &Path) -> &Path {
@@ -11,4 +18,38 @@ pub fn directory_of(path: &Path) -> &Path {
 /// error: the rename is atomic all the same.
 pub fn sync_rename(path: &Path) {
     let _ = File::open(directory_of(path)).and_then(|dir| dir.sync_all());
+}
+
+/// Makes a file's content durable, as far as its file system knows how.
+pub fn sync_file(file: &File) -> io::Result<()> {
+    let unsupported = [Errno::INVAL, Errno::NOSYS, Errno::OPNOTSUPP];
+    file.sync_data().or_else(|error| match Errno::from_io_error(&error) {
+        Some(errno) if unsupported.contains(&errno) => Ok(()),
+        _ => Err(error),
+    })
+}
+
+/// Gives `new` the owner, group and mode of the file that it will replace at `path`, if there is
+/// one, and the bits of `also`. Nobody gains access: a group that cannot be kept loses its bits.
+///
+/// Gives the mode without `also`. File systems that have no owners or modes refuse, to no harm.
+pub fn inherit_access(new: &File, path: &Path, also: u32) -> Option<Permissions> {
+    let old = path.symlink_metadata().ok().filter(|old| old.is_file())?;
+    let keeps_group = fchown(new, None, Some(old.gid())).is_ok();
+    let mode = old.mode() & if keeps_group { 0o777 } else { 0o707 };
+    let _ = new.set_permissions(Permissions::from_mode(mode | also));
+    let _ = fchown(new, Some(old.uid()), None);
+    Some(Permissions::from_mode(mode))
+}
+
+/// Whether a file is mounted at `path`, as into a container, so that no rename can replace it.
+pub(crate) fn is_mount_point(path: &Path) -> bool {
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, statx};
+        statx(CWD, path, AtFlags::empty(), StatxFlags::empty())
+            .is_ok_and(|found| found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
+    }
+    #[cfg(not(target_os = "linux"))]
+    false
 }

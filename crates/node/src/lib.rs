@@ -8,6 +8,7 @@ pub mod cluster;
 pub mod download;
 mod error;
 mod files;
+mod lock;
 mod oracle;
 pub mod peer;
 mod report;
@@ -21,7 +22,8 @@ pub use bucketline_protocol::{Conviction, Fault, Offence, Patience, PeerId, Prot
 pub use bucketline_source::{Header, ObjectName, Source, SourceError, SourceOptions, SourceUrl};
 pub use download::{Download, DownloadOptions};
 pub use error::{Error, ErrorKind};
-pub use files::{directory_of, sync_rename};
+pub use files::{directory_of, inherit_access, sync_file, sync_rename};
+pub use lock::FileLock;
 pub use peer::{Peer, PeerOptions};
 pub use report::{Event, Report, SourceReport};
 pub use store::DataFile;

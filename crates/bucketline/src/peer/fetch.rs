@@ -131,7 +131,7 @@ fn write_report(args: &Args, report: &Report) -> anyhow::Result<()> {
     let written = if is_special(path) {
         std::fs::write(path, &text)
     } else {
-        files::rename_over(path, None, |mut file| file.write_all(text.as_bytes()))
+        files::rename_over(path, |mut file| file.write_all(text.as_bytes()))
     };
     written.with_context(|| format!("cannot write the report {path:?}"))
 }

@@ -34,12 +34,13 @@ pub(super) async fn run(
     if options.faults.contains(&Fault::Crash) {
         crash();
     }
-    let files = match &options.target {
+    let target = options.target.clone();
+    let claim = blocking(move || match &target {
         Target::Output(output) => OutputFiles::claim(output, None).map(Some),
         Target::Kept { output, stem } => OutputFiles::claim(output, Some(stem)).map(Some),
         Target::Temporary(_) | Target::Whole(_) => Ok(None),
-    };
-    let files = match files {
+    });
+    let files = match claim.await {
         Ok(files) => files.map(Arc::new),
         Err(error) => return reporter.leave(Err(error)),
     };

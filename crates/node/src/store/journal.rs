@@ -108,7 +108,7 @@ impl Journal {
         self.file.set_len(0)?;
         if !self.is_empty() {
             // Old records must not come back under the new header after a power cut.
-            self.file.sync_all()?;
+            crate::sync_file(&self.file)?;
         }
         self.length = 0;
         self.unwritten = self.identity.header();

@@ -6,12 +6,9 @@
 //! it finds that the output matches, and pays nothing.
 
 use std::{
-    fs::{self, File, OpenOptions, TryLockError},
+    fs::{self, File, TryLockError},
     io,
-    os::unix::{
-        ffi::OsStrExt,
-        fs::{MetadataExt, OpenOptionsExt},
-    },
+    os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -21,25 +18,30 @@ use tracing::warn;
 
 use super::{DataFile, FileStore, Identity, journal::Journal};
 use crate::{
-    Error,
-    files::{directory_of, sync_rename},
+    Error, FileLock,
+    files::{directory_of, inherit_access, is_mount_point, sync_file, sync_rename},
+    lock::private_file,
 };
 
 /// Leaves room for our prefix and suffix within the usual limit of 255 bytes.
 const LONGEST_NAME_BYTES: usize = 230;
+
+/// What a part file needs in its mode, so that the next attempt can open it.
+const READ_AND_WRITE: u32 = 0o600;
 
 #[derive(Debug)]
 pub(crate) struct OutputFiles {
     output: PathBuf,
     part: PathBuf,
     state: PathBuf,
-    lock: Arc<File>,
+    lock: FileLock,
     /// Whether the output's directory is made when the output appears, and not before.
     makes_dir: bool,
 }
 
 impl OutputFiles {
     /// Claims `output`. The hidden files are at `stem` with suffixes, or else beside the output.
+    /// This blocks.
     pub(crate) fn claim(output: &Path, stem: Option<&Path>) -> Result<Self, Error> {
         let refuse = |why: &dyn std::fmt::Display| {
             Error::settings(format_args!("cannot write the output {output:?}: {why}"))
@@ -52,6 +54,9 @@ impl OutputFiles {
         let (Some(name), false) = (name, is_other) else {
             return Err(refuse(&"it is not a regular file; name one"));
         };
+        if is_mount_point(&target) {
+            return Err(refuse(&"a file is mounted there; mount its directory instead"));
+        }
         let name = match name.to_str().filter(|name| name.len() <= LONGEST_NAME_BYTES) {
             Some(name) => format!(".{name}.bucketline"),
             None => format!(".{}.bucketline", blake3::hash(name.as_bytes())),
@@ -59,8 +64,11 @@ impl OutputFiles {
         let makes_dir = stem.is_some();
         let stem = stem.map_or_else(|| target.with_file_name(name), Path::to_owned);
         let (part, state) = (stem.with_added_extension("part"), stem.with_added_extension("state"));
-        match lock(&state) {
-            Ok(lock) => Ok(Self { output: target, part, state, lock: Arc::new(lock), makes_dir }),
+        match FileLock::acquire(&state) {
+            Ok(lock) => {
+                lock.fence(&part).map_err(|error| refuse(&error))?;
+                Ok(Self { output: target, part, state, lock, makes_dir })
+            }
             Err(TryLockError::WouldBlock) => {
                 Err(refuse(&"another peer is writing it; give each peer its own"))
             }
@@ -71,7 +79,7 @@ impl OutputFiles {
     /// A store for `bits`, with what earlier attempts at the same `identity` had settled.
     pub(crate) fn open(&self, identity: Identity, bits: u64) -> Result<(FileStore, Runs), Error> {
         let on_state = |error| Error::storage("use the resume state", &self.state, &error);
-        let mut journal = Journal::new(self.lock.clone(), identity).map_err(on_state)?;
+        let mut journal = Journal::new(self.lock.file().clone(), identity).map_err(on_state)?;
         let mut objection = journal.objection();
         if objection.is_none() && !self.part.exists() {
             if let Some(data) = self.finished_output(&mut journal, bits) {
@@ -86,8 +94,10 @@ impl OutputFiles {
             }
             journal.reset().map_err(on_state)?;
         }
-        let part = own_file().truncate(objection.is_some()).open(&self.part);
+        let part = private_file().truncate(objection.is_some()).open(&self.part);
         let part = part.map_err(|error| Error::storage("write", &self.part, &error))?;
+        // Data that is to be private must be so while it arrives.
+        inherit_access(&part, &self.output, READ_AND_WRITE);
         let data = DataFile::new(part, self.output.clone());
         data.blame("write", data.file().set_len(bits.div_ceil(8)))?;
         if !bits.is_multiple_of(8) {
@@ -113,31 +123,33 @@ impl OutputFiles {
 
     /// Bounds what a power cut can lose.
     pub(crate) fn sync(&self, data: &DataFile) {
-        data.latch("sync", data.file().sync_data().and_then(|()| self.lock.sync_data()));
+        data.latch("sync", sync_file(data.file()).and_then(|()| sync_file(self.lock.file())));
     }
 
     /// Puts the whole array at the output path, durably.
     pub(crate) fn publish(&self, data: &DataFile) -> Result<(), Error> {
-        data.blame("sync", data.file().sync_all())?;
+        data.blame("sync", sync_file(data.file()))?;
         data.blame("sync", data.seal())?;
         // An earlier sync may have been told of a lost write, which is reported only once.
         data.check()?;
         if self.makes_dir {
             data.blame("make the directory of", fs::create_dir_all(directory_of(&self.output)))?;
         }
-        data.blame("write", fs::rename(&self.part, &self.output))?;
+        let mode = inherit_access(data.file(), &self.output, READ_AND_WRITE);
+        data.blame("write", self.lock.check().and_then(|()| fs::rename(&self.part, &self.output)))?;
+        mode.map(|mode| data.file().set_permissions(mode));
         sync_rename(&self.output);
         Ok(())
     }
 
     /// Empties the resume state, so that the next [`OutputFiles::open`] starts from nothing.
     pub(crate) fn forget(&self) -> Result<(), Error> {
-        self.lock.set_len(0).map_err(|error| Error::storage("write", &self.state, &error))
+        self.lock.file().set_len(0).map_err(|error| Error::storage("write", &self.state, &error))
     }
 
     /// Removes the hidden files.
     pub(crate) fn clear(&self) {
-        for path in [&self.part, &self.state] {
+        for path in [&self.part, &self.state].into_iter().filter(|_| self.lock.check().is_ok()) {
             match fs::remove_file(path) {
                 Err(error) if error.kind() != io::ErrorKind::NotFound => {
                     warn!("cannot remove {path:?}: {error}");
@@ -149,7 +161,7 @@ impl OutputFiles {
 
     /// Whether the state file describes nothing, as when it was made only to be locked.
     pub(crate) fn is_blank(&self) -> bool {
-        self.lock.metadata().is_ok_and(|metadata| metadata.len() == 0)
+        self.lock.file().metadata().is_ok_and(|metadata| metadata.len() == 0)
     }
 
     /// Where the hidden files are.
@@ -161,23 +173,4 @@ impl OutputFiles {
 /// The bits after the array's end in its last byte.
 fn padding(bits: u64) -> BitRange {
     BitRange::new(bits, bits.next_multiple_of(8))
-}
-
-/// The hidden names are predictable, so a link planted at one is not followed.
-fn own_file() -> OpenOptions {
-    let mut options = File::options();
-    let no_follow = rustix::fs::OFlags::NOFOLLOW.bits() as i32;
-    options.read(true).write(true).create(true).custom_flags(no_follow);
-    options
-}
-
-fn lock(path: &Path) -> Result<File, TryLockError> {
-    loop {
-        let file = own_file().open(path).map_err(TryLockError::Error)?;
-        file.try_lock()?;
-        // The last holder may have removed it between our opening and our locking.
-        if file.metadata().map_err(TryLockError::Error)?.nlink() > 0 {
-            return Ok(file);
-        }
-    }
 }

@@ -223,3 +223,26 @@ proptest! {
         prop_assert!(file.data().check().is_ok());
     }
 }
+
+#[test]
+fn an_output_keeps_the_mode_of_the_file_that_it_replaces() {
+    use std::os::unix::fs::PermissionsExt;
+
+    let mode_of = |path: PathBuf| path.metadata().unwrap().permissions().mode() & 0o7777;
+    for (before, meanwhile, after) in [
+        (0o600, 0o600, 0o600),
+        (0o775, 0o775, 0o775),
+        (0o440, 0o640, 0o440),
+        (0o4755, 0o755, 0o755),
+    ] {
+        let dir = tempdir().unwrap();
+        let output = dir.path().join("out");
+        fs::write(&output, "old").unwrap();
+        fs::set_permissions(&output, fs::Permissions::from_mode(before)).unwrap();
+        let (files, mut store, _) = open(dir.path(), "v1");
+        assert_eq!(mode_of(dir.path().join(".out.bucketline.part")), meanwhile);
+        store.write(BitRange::new(0, BITS), &ARRAY);
+        files.publish(store.data()).unwrap();
+        assert_eq!((fs::read(&output).unwrap(), mode_of(output)), (ARRAY.into(), after));
+    }
+}
