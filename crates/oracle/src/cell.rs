@@ -27,6 +27,20 @@ impl Value {
         NonZeroU64::new(units.cast_unsigned() ^ BIAS).map(Self)
     }
 
+    pub(crate) fn from_cell(cell: [u8; CELL_BYTES]) -> Option<Self> {
+        NonZeroU64::new(u64::from_be_bytes(cell)).map(Self)
+    }
+
+    pub(crate) fn to_cell(value: Option<Self>) -> [u8; CELL_BYTES] {
+        value.map_or(0, |value| value.0.get()).to_be_bytes()
+    }
+
+    /// How far `self` is from `other`, in millionths of `base`, or of one unit if that is zero.
+    pub(crate) fn distance_ppm(self, other: Self, base: Self) -> u64 {
+        let distance = u128::from(self.units().abs_diff(other.units())) * 1_000_000;
+        (distance / u128::from(base.units().unsigned_abs().max(1))).try_into().unwrap_or(u64::MAX)
+    }
+
     /// The number of units.
     pub fn units(self) -> i64 {
         (self.0.get() ^ BIAS).cast_signed()
@@ -106,13 +120,12 @@ impl Cells {
     /// Decodes any bytes at all. Bytes after the last whole cell are ignored.
     pub fn from_bytes(bytes: &[u8]) -> Self {
         let (cells, _) = bytes.as_chunks::<CELL_BYTES>();
-        cells.iter().map(|&cell| NonZeroU64::new(u64::from_be_bytes(cell)).map(Value)).collect()
+        cells.iter().map(|&cell| Value::from_cell(cell)).collect()
     }
 
     /// The bytes that a source serves.
     pub fn to_bytes(&self) -> Vec<u8> {
-        let encode = |cell: &Option<Value>| cell.map_or(0, |value| value.0.get()).to_be_bytes();
-        self.iter().map(encode).collect::<Vec<_>>().into_flattened()
+        self.iter().copied().map(Value::to_cell).collect::<Vec<_>>().into_flattened()
     }
 
     /// The positions of the missing cells.
@@ -124,7 +137,7 @@ impl Cells {
     pub(crate) fn combine(
         arrays: &[&Self],
         len: usize,
-        pick: impl Fn(&[Value]) -> Option<Value>,
+        mut pick: impl FnMut(&[Value]) -> Option<Value>,
     ) -> Self {
         let mut values = Vec::with_capacity(arrays.len());
         (0..len)

@@ -19,7 +19,8 @@ use crate::{Cells, FeedDigest};
 #[derive(Clone, Debug)]
 pub struct Collector {
     sources: Vec<SourceFate>,
-    arrays: Vec<Cells>,
+    /// By source.
+    arrays: Vec<Option<Cells>>,
     /// How many values each cell has.
     counts: Vec<usize>,
     array_bytes: u64,
@@ -43,6 +44,8 @@ pub struct Medians {
     pub cells: Cells,
     /// What became of each source.
     pub sources: Vec<SourceFate>,
+    /// For each source that delivered, the furthest that it is from any median, in millionths of it.
+    pub deviations_ppm: Vec<Option<u64>>,
 }
 
 /// A source, and what became of it.
@@ -134,8 +137,8 @@ impl Collector {
         let sources: Vec<_> = source_names.into_iter().map(Into::into).map(unfinished).collect();
         check_sources(sources.len(), max_bad)?;
         Ok(Self {
+            arrays: vec![None; sources.len()],
             sources,
-            arrays: Vec::new(),
             counts: vec![0; feed.cells],
             array_bytes: feed.array_bytes(),
             needed: 2 * max_bad + 1,
@@ -159,7 +162,7 @@ impl Collector {
                 *count += usize::from(cell.is_some());
             }
             self.sources[source].fate = Fate::Delivered { missing_cells: cells.missing().count() };
-            self.arrays.push(cells);
+            self.arrays[source] = Some(cells);
         }
         self.progress()
     }
@@ -203,10 +206,15 @@ impl Collector {
         if self.counts.iter().all(|&count| count < needed) {
             return Err(CollectError::NoMedians { needed, sources });
         }
-        let arrays: Vec<_> = self.arrays.iter().collect();
+        let arrays: Vec<_> = self.arrays.iter().flatten().collect();
         let cells = Cells::combine(&arrays, self.counts.len(), |sorted| {
             median(sorted).filter(|_| sorted.len() >= needed)
         });
-        Ok(Medians { cells, sources })
+        let deviation = |array: &Option<Cells>| {
+            let pairs = array.as_ref()?.iter().zip(cells.iter());
+            pairs.filter_map(|(own, &median)| Some((*own)?.distance_ppm(median?, median?))).max()
+        };
+        let deviations_ppm = self.arrays.iter().map(deviation).collect();
+        Ok(Medians { cells, sources, deviations_ppm })
     }
 }

@@ -1,10 +1,12 @@
-//! Misbehaviour for tests and demonstrations: bad sources' arrays and lying peers' reports.
+//! Misbehaviour for tests and demonstrations: bad sources' arrays, and lying peers' readings and
+//! reports.
 //!
 //! Each wraps an honest result from outside, and none uses randomness, so runs replay exactly.
 
 use bucketline_net::SecretKey;
 use bucketline_protocol::{Fault, PeerId};
 
+use crate::live::{Message, Reading};
 use crate::{Cells, FeedDigest, Value, sign_report};
 
 /// The least that a false value is off by: 10,000 at the default precision.
@@ -37,6 +39,31 @@ pub fn skew(cells: &Cells) -> Cells {
 /// What an equivocating source serves to `peer`: far-off values that no other peer gets.
 pub fn equivocate(cells: &Cells, peer: PeerId) -> Cells {
     displace_all(cells, own_steps(peer))
+}
+
+/// What peer `from`, which has `fault`, sends to peer `to` in place of a `message` about a live
+/// provider. One that is to crash is silent, and faults of timing change nothing.
+pub fn falsify(fault: Fault, from: PeerId, to: PeerId, message: &Message) -> Vec<Message> {
+    if matches!(fault, Fault::Silent | Fault::Crash | Fault::CrashAfter(_) | Fault::CrashAtPhase(_))
+    {
+        return Vec::new();
+    }
+    let Message::Readings(readings) = message else { return vec![message.clone()] };
+    let lie = |&Reading { key, value }: &Reading| {
+        let far_off = |steps| displace(value.or(Value::from_units(0))?, steps);
+        let value = match fault {
+            Fault::FlipBit if key == readings[0].key => far_off(1),
+            Fault::Garbage | Fault::Flood => far_off(own_steps(from)),
+            Fault::Collude => Some(Value::MAX),
+            Fault::Equivocate if !to.number().is_multiple_of(3) => far_off(own_steps(to)),
+            Fault::Bait => None,
+            _ => value,
+        };
+        Reading { key: if fault == Fault::Malformed { u32::MAX } else { key }, value }
+    };
+    // Enough copies to pass the limit, whatever share of the keys the liar reads.
+    let copies = if fault == Fault::Flood { 64 } else { 1 };
+    vec![Message::Readings(readings.iter().map(lie).collect()); copies]
 }
 
 /// A way for a peer to lie in its report. All but [`Self::Malformed`] are well signed.

@@ -107,6 +107,14 @@ impl KeyList {
         (0..self.count()).map(|position| self.keys.get(position))
     }
 
+    /// The key at `position`.
+    ///
+    /// # Panics
+    /// If that is beyond the list.
+    pub fn get(&self, position: usize) -> &str {
+        self.keys.get(position)
+    }
+
     /// The number of keys.
     pub fn count(&self) -> usize {
         self.keys.ends.len()

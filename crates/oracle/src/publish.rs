@@ -18,7 +18,7 @@ use bucketline_net::PublicKey;
 use bucketline_protocol::{PeerId, Settings};
 
 use crate::cell::median;
-use crate::{Cells, Feed, Report, ReportError, Value, text::printable};
+use crate::{Cells, Feed, Report, ReportError, text::printable};
 
 /// Why nothing can be published.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -96,6 +96,9 @@ pub struct Publication<'a> {
     pub round: u64,
     /// Each value that is provably in the honest range. The other cells are missing.
     pub cells: Cells,
+    /// The widest that the reports of one key differ, in millionths of its value. The b lowest and
+    /// the b highest are left out, so liars cannot widen it.
+    pub spread_ppm: u64,
     /// The peers whose reports counted.
     pub signers: Vec<PeerId>,
     /// The reports that did not.
@@ -160,19 +163,18 @@ impl<'a> Publisher<'a> {
             return Err(PublishError::TooFewReports { round, needed, counted, absent, set_aside });
         }
         let arrays: Vec<_> = self.counted.values().map(|(cells, _)| cells).collect();
+        let mut spread_ppm = 0;
         let cells = Cells::combine(&arrays, feed.keys().count(), |sorted| {
-            vouched_median(sorted, self.max_liars)
+            let (low, high) =
+                (*sorted.get(self.max_liars)?, *sorted.iter().nth_back(self.max_liars)?);
+            let median = median(sorted).filter(|median| (low..=high).contains(median))?;
+            spread_ppm = spread_ppm.max(high.distance_ppm(low, median));
+            Some(median)
         });
         if cells.iter().all(Option::is_none) {
             return Err(PublishError::NoValues { round });
         }
         let signers = self.counted.keys().copied().collect();
-        Ok(Publication { feed, round, cells, signers, set_aside })
+        Ok(Publication { feed, round, cells, spread_ppm, signers, set_aside })
     }
-}
-
-/// The median, if more than `max_liars` values lie at or below it and as many at or above it.
-fn vouched_median(sorted: &[Value], max_liars: usize) -> Option<Value> {
-    let (low, high) = (sorted.get(max_liars)?, sorted.iter().nth_back(max_liars)?);
-    median(sorted).filter(|median| low <= median && median <= high)
 }

@@ -167,8 +167,8 @@ pub struct Text {
 impl Text {
     /// Reads a file. `encoding` is for one that has no byte-order mark; `None` detects it.
     pub fn read(path: &Path, encoding: Option<Encoding>) -> Result<Self, TextError> {
-        let bytes =
-            read_bounded(path).map_err(|cause| TextError::Io { path: path.into(), cause })?;
+        let bytes = fs::File::open(path).and_then(|file| read_bounded(&file));
+        let bytes = bytes.map_err(|cause| TextError::Io { path: path.into(), cause })?;
         Self::decode(path, &bytes, encoding)
     }
 
@@ -232,8 +232,7 @@ impl Text {
 }
 
 /// A pipe or a device has no length to check beforehand, and may never end.
-fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
-    let file = fs::File::open(path)?;
+pub(crate) fn read_bounded(file: &fs::File) -> io::Result<Vec<u8>> {
     let length = file.metadata()?.len();
     if length <= MAX_FILE_BYTES {
         let mut bytes = Vec::with_capacity(length as usize);

@@ -20,6 +20,7 @@
 mod adversary;
 pub mod attack;
 mod dice;
+mod live;
 mod oracle;
 mod outcome;
 mod run;
@@ -29,6 +30,7 @@ mod swarm;
 mod world;
 
 pub use adversary::{Adversary, AdversaryError, Tactic};
+pub use live::LiveRound;
 pub use oracle::Round;
 pub use outcome::{Failure, Measures, Outcome, Trace};
 pub use scenario::{Scenario, TooLarge, check_size};

@@ -33,6 +33,14 @@ pub enum TableError {
         .path.display()
     )]
     OtherFormat { path: PathBuf, format: &'static str },
+    #[error(
+        "{}: it looks half written, since its last line has no end; write a new table beside it \
+         and rename that",
+        .path.display()
+    )]
+    CutShort { path: PathBuf },
+    #[error("{}: it is still being written; write a new table beside it and rename that", .path.display())]
+    StillChanging { path: PathBuf },
     #[error("{}: no column is headed or numbered {name:?}; check the column's setting", .path.display())]
     NoSuchColumn { path: PathBuf, name: String },
 }

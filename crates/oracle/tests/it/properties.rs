@@ -4,22 +4,16 @@ use bucketline_oracle::{
     sign_report,
 };
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 use proptest::{collection::vec, option, sample::select};
 use rust_decimal::Decimal;
 
-use crate::support::{cells, feed, key_list, peer, public_keys, secret, table};
+use crate::support::{cells, feed, key_list, peer, public_keys, secret, seeded, table};
 
 const KEYS: &[&str] = &["A", "B", "é", "1"];
 const HONEST_SOURCES: usize = 5;
 const BAD_SOURCES: usize = 2;
 const HONEST_PEERS: usize = 5;
 const LIARS: usize = 2;
-
-fn seeded(cases: u32) -> ProptestConfig {
-    let rng_seed = RngSeed::Fixed(1);
-    ProptestConfig { cases, rng_seed, failure_persistence: None, ..ProptestConfig::default() }
-}
 
 /// Random bytes rarely get past the header, so most of the file is made of a table's parts.
 fn file() -> impl Strategy<Value = Vec<u8>> {

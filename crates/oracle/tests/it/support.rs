@@ -3,7 +3,16 @@ use std::path::Path;
 use bucketline_net::{PublicKey, SecretKey};
 use bucketline_oracle::text::Text;
 use bucketline_oracle::{Cells, Feed, KeyList, Precision, Table, TableOptions, Value};
-use bucketline_protocol::PeerId;
+use bucketline_protocol::{PeerId, ProtocolKind, Settings};
+use proptest::test_runner::{Config, RngSeed};
+
+pub fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}
+
+pub fn settings(peers: usize, faults: usize, liars: usize) -> Settings {
+    Settings::new(ProtocolKind::Witness, peers, Some(faults), Some(liars)).unwrap()
+}
 
 pub fn feed(keys: &[&str]) -> Feed {
     Feed::new("rates", KeyList::new(keys).unwrap(), Precision::default())

@@ -1,6 +1,7 @@
 //! The real protocols under the simulator, and the simulator under known bugs.
 
 mod attacks;
+mod live;
 mod measures;
 mod mutants;
 mod oracle;
