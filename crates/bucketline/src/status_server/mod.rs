@@ -14,6 +14,7 @@ use axum::{
 use bucketline_console::exit::usage;
 use hyper::server::conn::http1;
 use hyper_util::{rt::TokioIo, service::TowerToHyperService};
+use prometheus_client::encoding::prometheus_text;
 use serde::Serialize;
 use tokio::{
     net::TcpListener,
@@ -72,11 +73,11 @@ fn pages<S: Snapshot>(look: Arc<dyn Fn() -> S + Send + Sync>) -> Router {
         })
     };
     let measure = move || {
-        let mut page = Metrics::default();
+        let mut page = Metrics::new();
         let release = [(env!("CARGO_PKG_VERSION"), 1)];
         page.gauge("build_info", "The release that is running").by("version", release);
         look().measure(&mut page);
-        std::future::ready(([(CONTENT_TYPE, metrics::CONTENT_TYPE)], page.0))
+        std::future::ready(([(CONTENT_TYPE, prometheus_text::CONTENT_TYPE)], page.encode()))
     };
     Router::new()
         .route("/healthz", get(async || "ok\n"))
