@@ -27,6 +27,11 @@ impl TextTable {
         Self { aligns, rows: vec![heading] }
     }
 
+    /// A table with no heading and no rows.
+    pub fn without_heading(aligns: impl IntoIterator<Item = Align>) -> Self {
+        Self { aligns: aligns.into_iter().collect(), rows: Vec::new() }
+    }
+
     /// Adds a row. Cells left out at its end are empty.
     pub fn row(&mut self, cells: impl IntoIterator<Item: AsRef<str>>) {
         self.rows.push(cells.into_iter().map(|cell| printable(cell.as_ref())).collect());

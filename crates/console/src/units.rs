@@ -41,6 +41,31 @@ pub fn bits(bits: u64) -> String {
     }
 }
 
+/// The one unit in which a result gives every size, so that its figures can be compared by eye.
+#[derive(Clone, Copy, Debug)]
+pub struct Unit {
+    name: &'static str,
+    bits: u64,
+}
+
+impl Unit {
+    /// The largest unit of which `whole_bits` make one. Less than 1 KiB is counted in bits.
+    pub fn of(whole_bits: u64) -> Self {
+        let units = [("TiB", 43), ("GiB", 33), ("MiB", 23), ("KiB", 13)];
+        let fitting = units.into_iter().find(|(_, shift)| whole_bits >> shift > 0);
+        let (name, shift) = fitting.unwrap_or(("bits", 0));
+        Self { name, bits: 1 << shift }
+    }
+
+    /// `bits` in this unit, with its name.
+    pub fn show(self, bits: u64) -> String {
+        match self.bits {
+            1 => format!("{} {}", grouped(bits), self.name),
+            unit => format!("{:.2} {}", bits as f64 / unit as f64, self.name),
+        }
+    }
+}
+
 /// A number in full, with commas between its thousands.
 pub fn grouped(number: u64) -> String {
     indicatif::HumanCount(number).to_string()

@@ -49,11 +49,15 @@ fn the_table_shows_each_fate_beside_the_floor() {
     let table = run.exits(0).stdout;
     let rows: Vec<_> = table.lines().map(|line| Vec::from_iter(line.split_whitespace())).collect();
     for start in [
-        &["1", "exact", "8,192", "100.0%"][..],
-        &["floor", "worst", "case", "8,192", "100.0%"],
-        &["n", "each", "alone", "8,192", "100.0%"],
+        &["1", "exact", "1.00", "KiB", "100.0%"][..],
+        &["Q", "1.00", "KiB", "100.0%", "the", "most"],
+        &["floor", "1.00", "KiB", "100.0%", "the", "best", "guarantee"],
+        &["n", "1.00", "KiB", "100.0%", "the", "whole"],
     ] {
         assert!(rows.iter().any(|row| row.starts_with(start)), "no {start:?} in\n{table}");
+    }
+    for other_unit in ["bits", " B ", "MiB", "worst"] {
+        assert!(!table.contains(other_unit), "{table}");
     }
 }
 
@@ -228,4 +232,18 @@ mod signals {
         let result = run.finish().exits(0).says("peer 2 was killed from outside").json();
         assert_eq!(column(&result, "faulty"), [false, true]);
     }
+}
+
+#[test]
+fn a_fault_that_never_fires_is_named() {
+    let flags = "run --peers 3 --faults 2 --size 1KiB --patience 1m --fault 2=crash-after=500";
+    let table =
+        Sandbox::new().bucketline(&format!("{flags} --fault 3=crash-at-phase=9")).exits(0).stdout;
+    for sentence in ["crash-after=500 never fired on peer 2", "crash-at-phase=9 (never fired)"] {
+        assert!(table.contains(sentence), "{table}");
+    }
+    let flags =
+        "run --peers 3 --faults 2 --size 1KiB --fault 2=crash-after=1 --fault 3=crash --json";
+    let result = Sandbox::new().bucketline(flags).exits(0).json();
+    assert_eq!(column(&result, "unfired_faults"), vec![json!([]); 3]);
 }

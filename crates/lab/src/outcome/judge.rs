@@ -3,7 +3,7 @@
 //! A run is right if every awaited peer has the exact
 //! data, no peer that does not lie has wrong data, and no such peer was convicted.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::bail;
 use bucketline_console::{output::printable, units};
@@ -112,6 +112,20 @@ impl<'a> Outcome<'a> {
         })
     }
 
+    /// One sentence for each fault that had no effect, so that no run passes for a test of it.
+    pub(super) fn unfired_faults(&self) -> Vec<String> {
+        let mut owners = BTreeMap::<_, Vec<_>>::new();
+        for row in &self.nodes {
+            for fault in &row.unfired_faults {
+                owners.entry(fault.to_string()).or_default().push(row.id);
+            }
+        }
+        let sentence = |(fault, ids): (String, Vec<_>)| {
+            format!("{fault} never fired on {}, so this run did not test it", name_peers(&ids))
+        };
+        owners.into_iter().map(sentence).collect()
+    }
+
     pub(super) fn find_problems(&self) -> Vec<String> {
         let mut problems = Vec::from_iter(self.trace.broken_off.clone());
         let amiss = |row: &&Row| match row.fate {
@@ -166,9 +180,9 @@ impl<'a> Outcome<'a> {
         ] {
             let Some(bound) = bound else { continue };
             let (query, limit) = (self.max_query_bits, bound.bits(self.bits, self.floor_bits));
-            let expected = format!("{bound} ({} bits)", units::grouped(limit as u64));
-            let share = units::percent(query, self.bits);
-            let found = format!("{share} of n ({} bits)", units::grouped(query));
+            let unit = units::Unit::of(self.bits);
+            let expected = format!("{bound} ({})", unit.show(limit as u64));
+            let found = format!("{} of n ({})", units::percent(query, self.bits), unit.show(query));
             check(key, fits(&(query as f64), &limit), expected, found);
         }
         if let Some(expected) = expect.gave_up {

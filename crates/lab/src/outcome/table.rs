@@ -6,7 +6,7 @@ use bucketline_console::{
         Align::{Left, Right},
         TextTable,
     },
-    units::{self, grouped, percent},
+    units::{Unit, grouped, percent},
 };
 
 use super::{Fate, Outcome, Row, by_reason};
@@ -16,9 +16,10 @@ use crate::scenario::{Action, Mark, Verdict};
 pub fn render(run: &Outcome<'_>) -> String {
     let costs = [run.max_query_bits, run.floor_bits, run.bits];
     let table = peers(&run.nodes, costs, |row| remarks(run, row));
-    let mut parts = vec![setting(run), table.to_string()];
+    let mut parts = vec![setting(run), table];
     let unjudged = run.nodes.iter().filter(|row| !row.judged && row.fate == Fate::Failed);
     let notes = run.convictions().map(|(_, proof)| proof).chain(by_reason(unjudged));
+    let notes = notes.chain(run.unfired_faults());
     let notes: Vec<_> = notes.chain([verdict(run)]).map(|note| printable(&note)).collect();
     parts.push(format!("{}\n{}", notes.join("\n"), counting(run)));
     with_test_result(run, parts)
@@ -46,16 +47,14 @@ fn one_line(text: &str) -> String {
     text.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
-/// A line for each peer, and then the costs to compare theirs with.
-pub fn peers(
-    rows: &[Row],
-    [most, floor, whole]: [u64; 3],
-    remarks: impl Fn(&Row) -> String,
-) -> TextTable {
+/// A line for each peer, and then the costs to compare theirs with: Q, the floor and n.
+pub fn peers(rows: &[Row], costs: [u64; 3], remarks: impl Fn(&Row) -> String) -> String {
+    let [.., whole] = costs;
+    let unit = Unit::of(whole);
     let mut table = TextTable::new([
         ("peer", Right),
         ("fate", Left),
-        ("source bits", Right),
+        ("from source", Right),
         ("of n", Right),
         ("requests", Right),
         ("from peers", Right),
@@ -66,19 +65,30 @@ pub fn peers(
         table.row([
             row.id.to_string(),
             row.fate.to_string(),
-            grouped(row.query_bits),
+            unit.show(row.query_bits),
             percent(row.query_bits, whole),
             grouped(row.source_requests),
-            if row.reported { units::bytes(row.bytes_received) } else { "-".into() },
+            if row.reported { unit.show(row.bytes_received.saturating_mul(8)) } else { "-".into() },
             row.seconds.map_or("-".into(), |seconds| format!("{seconds:.2} s")),
             remarks(row),
         ]);
     }
-    table.row([""]);
-    for (name, meaning, bits) in
-        [("Q", "honest most", most), ("floor", "worst case", floor), ("n", "each alone", whole)]
+    format!(
+        "{table}\n\n{}",
+        comparison(costs, ("n", "the whole data, which each peer would draw alone"))
+    )
+}
+
+pub(super) const MOST_MEANS: &str = "the most that an honest peer drew in this run";
+pub(super) const FLOOR_MEANS: &str = "the best guarantee for this fault budget; one run may differ";
+
+/// Q and the floor beside the cost of downloading alone, which has this name and meaning.
+pub(super) fn comparison([most, floor, whole]: [u64; 3], alone: (&str, &str)) -> TextTable {
+    let mut table = TextTable::without_heading([Right, Right, Right, Left]);
+    for ((name, meaning), bits) in
+        [(("Q", MOST_MEANS), most), (("floor", FLOOR_MEANS), floor), (alone, whole)]
     {
-        table.row([name, meaning, &grouped(bits), &percent(bits, whole)]);
+        table.row([name, &Unit::of(whole).show(bits), &percent(bits, whole), meaning]);
     }
     table
 }
@@ -95,13 +105,20 @@ pub(super) fn remarks(run: &Outcome<'_>, row: &Row) -> String {
         (run.accusers(row.id).next().is_some(), "convicted"),
     ];
     let events = events.into_iter().filter(|(happened, _)| *happened).map(|(_, name)| name.into());
-    list(row.faults.iter().map(ToString::to_string).chain(events))
+    let faults = row.faults.iter().map(|fault| match row.unfired_faults.contains(fault) {
+        true => format!("{fault} (never fired)"),
+        false => fault.to_string(),
+    });
+    list(faults.chain(events))
 }
 
 /// The cluster and the size of its task.
 pub(super) fn setting(run: &Outcome<'_>) -> String {
     let Outcome { protocol, peers, faults, liars, .. } = run;
-    format!("{protocol}, peers {peers}, faults {faults}, liars {liars}, {}", units::bits(run.bits))
+    format!(
+        "{protocol}, peers {peers}, faults {faults}, liars {liars}, {}",
+        Unit::of(run.bits).show(run.bits)
+    )
 }
 
 /// How the run went, in a sentence.
@@ -123,8 +140,8 @@ pub(super) fn verdict(run: &Outcome<'_>) -> String {
 /// Whose count the source bits are.
 pub(super) fn counting(run: &Outcome<'_>) -> &'static str {
     match run.scenario.input.sources() {
-        0 => "Source bits are what the peers say they paid: a URL keeps no count for us.",
-        _ if run.trace.fully_counted => "Source bits are the source's own count.",
+        0 => "A URL gives no counts, so each peer counted what it drew.",
+        _ if run.trace.fully_counted => "The source counted what each peer drew.",
         _ => "The source lost some counts; where a peer's own count is higher, that is shown.",
     }
 }

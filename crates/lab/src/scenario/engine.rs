@@ -281,6 +281,7 @@ impl<B: Backend> Engine<'_, B> {
                 return;
             }
             Event::Left(report) => {
+                self.history(node).left = true;
                 self.history(node).report = Some(*report);
                 return;
             }

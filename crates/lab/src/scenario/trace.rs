@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use bucketline_net::PublicKey;
 use bucketline_node::Report;
-use bucketline_protocol::{Conviction, PeerId};
+use bucketline_protocol::{Conviction, Fault, PeerId};
 use bucketline_source::Usage;
 
 use super::{Action, Condition, Node, Step};
@@ -39,6 +39,8 @@ pub struct History {
     pub ending: Option<(Duration, Ending)>,
     /// The last that it gave.
     pub report: Option<Report>,
+    /// Whether it has left in good order, and so has not crashed.
+    pub left: bool,
     pub known_bits: u64,
     pub waiting_for: Vec<PeerId>,
     /// Of a source: what it has served to each peer.
@@ -46,6 +48,16 @@ pub struct History {
 }
 
 impl History {
+    /// Those of its `faults` that are known to have had no effect.
+    pub fn unfired(&self, faults: &[Fault]) -> Vec<Fault> {
+        let crashed = self.marks.iter().any(|(_, mark)| *mark == Mark::Ended(Ending::Crashed));
+        let is_unfired = |fault: &Fault| match fault {
+            Fault::CrashAfter(_) | Fault::CrashAtPhase(_) => self.left && !crashed,
+            _ => false,
+        };
+        faults.iter().copied().filter(is_unfired).collect()
+    }
+
     /// Every peer that it convicted, each with the first proof.
     pub fn convictions(&self) -> Vec<Conviction> {
         let announced = self.marks.iter().filter_map(|(_, mark)| match mark {

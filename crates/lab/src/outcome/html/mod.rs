@@ -8,7 +8,7 @@ mod timeline;
 
 use std::fmt::{self, Write};
 
-use bucketline_console::units::{self, grouped, percent};
+use bucketline_console::units::{Unit, grouped, percent};
 
 use self::markup::{Text, along, bullets};
 use super::{Fate, Outcome, Row, table};
@@ -50,7 +50,7 @@ fn head(out: &mut String, run: &Outcome<'_>) -> fmt::Result {
     }
     let tone = if run.ok { "good" } else { "bad" };
     writeln!(out, "<div class=\"verdict {tone}\">{}</div>", Text(table::verdict(run)))?;
-    bullets(out, run.problems.iter())
+    bullets(out, run.problems.iter().chain(&run.unfired_faults()))
 }
 
 /// A URL without its credentials or its query, which may hold a signature.
@@ -64,18 +64,16 @@ fn tiles(out: &mut String, run: &Outcome<'_>) -> fmt::Result {
     let total = run.nodes.iter().map(|row| row.query_bits).sum();
     let alone = run.bits.saturating_mul(run.peers as u64);
     let share = |bits| format!("{} of n", percent(bits, run.bits));
+    let unit = Unit::of(run.bits);
+    let explained = |bits, meaning| format!("{}: {meaning}", unit.show(bits));
     out.push_str("<div class=tiles>");
     for (name, figure, detail) in [
-        (
-            "Q: the costliest honest peer",
-            share(run.max_query_bits),
-            units::bits(run.max_query_bits),
-        ),
-        ("The floor for a worst-case run", share(run.floor_bits), units::bits(run.floor_bits)),
+        ("Q", share(run.max_query_bits), explained(run.max_query_bits, table::MOST_MEANS)),
+        ("Floor", share(run.floor_bits), explained(run.floor_bits, table::FLOOR_MEANS)),
         (
             "Drawn by all peers",
-            units::bits(total),
-            format!("{} if each were alone", units::bits(alone)),
+            unit.show(total),
+            format!("{} if each drew all n", unit.show(alone)),
         ),
         ("Time", format!("{:.2} s", run.seconds), "to the last honest peer".into()),
     ] {
@@ -129,7 +127,7 @@ fn source_bits(out: &mut String, run: &Outcome<'_>) -> fmt::Result {
             grouped(row.source_requests),
             if row.faulty { " faulty" } else { "" },
             at(row.query_bits),
-            units::bits(row.query_bits),
+            Unit::of(run.bits).show(row.query_bits),
             percent(row.query_bits, run.bits),
             row.fate,
             Text(table::remarks(run, row)),
@@ -141,13 +139,14 @@ fn source_bits(out: &mut String, run: &Outcome<'_>) -> fmt::Result {
 fn traffic(out: &mut String, run: &Outcome<'_>) -> fmt::Result {
     let sent = |from: &Row, to: &Row| *to.bytes_received_from.get(from.id.index()).unwrap_or(&0);
     let most = *run.nodes.iter().flat_map(|row| &row.bytes_received_from).max().unwrap_or(&0);
+    let show = |bytes: u64| Unit::of(run.bits).show(bytes.saturating_mul(8));
     let roomy = run.peers <= MOST_WITH_FIGURES;
     writeln!(
         out,
         "<section><h2>Who sent how much to whom</h2><p>Rows send and columns receive, as the \
          receiver counted. The strongest colour is {}.{}</p>\
          <table class=\"matrix{}\"><thead><tr><th>",
-        units::bytes(most),
+        show(most),
         if run.nodes.iter().all(|row| row.reported) { "" } else { " Hatched: no report." },
         if roomy { "" } else { " dense" },
     )?;
@@ -161,7 +160,7 @@ fn traffic(out: &mut String, run: &Outcome<'_>) -> fmt::Result {
             if to.id == from.id {
                 out.push_str("<td>");
             } else if to.reported {
-                let size = units::bytes(sent(from, to));
+                let size = show(sent(from, to));
                 let heat = 100.0 * sent(from, to) as f64 / most.max(1) as f64;
                 let title = format!("{} to {}: {size}", from.id, to.id);
                 let figure = if roomy { &size } else { "" };
@@ -174,7 +173,7 @@ fn traffic(out: &mut String, run: &Outcome<'_>) -> fmt::Result {
             }
         }
         let total = run.nodes.iter().map(|to| sent(from, to)).sum();
-        writeln!(out, "<td class=sum>{}", units::bytes(total))?;
+        writeln!(out, "<td class=sum>{}", show(total))?;
     }
     writeln!(out, "</table></section>")
 }

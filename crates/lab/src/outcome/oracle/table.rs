@@ -6,14 +6,14 @@ use bucketline_console::{
         Align::{Left, Right},
         TextTable,
     },
-    units::{grouped, percent},
+    units::{Unit, grouped, percent},
 };
 
 use super::judge::{OracleOutcome, SourceRow};
 use crate::{
     outcome::{
         Fate, Outcome, name_peers,
-        table::{counting, remarks, with_test_result},
+        table::{comparison, counting, remarks, with_test_result},
     },
     scenario::Verdict,
 };
@@ -35,9 +35,10 @@ pub fn render(round: &OracleOutcome<'_>) -> String {
     let notes = failures
         .chain(run.convictions().map(|(_, proof)| proof))
         .chain(round.published.set_aside.iter().cloned())
+        .chain(run.unfired_faults())
         .chain([verdict(round), counting(run).into()]);
     let notes: Vec<_> = notes.map(|note| printable(&note)).collect();
-    let parts = [setting, sources(round).to_string(), peers(run).to_string(), notes.join("\n")];
+    let parts = [setting, sources(round).to_string(), peers(run), notes.join("\n")];
     with_test_result(run, parts.into())
 }
 
@@ -46,11 +47,11 @@ fn sources(round: &OracleOutcome<'_>) -> TextTable {
         ("source", Right),
         ("table", Left),
         ("fault", Left),
-        ("most bits", Right),
+        ("most drawn", Right),
         ("fate", Left),
     ]);
     for row in &round.sources {
-        let bits = grouped(row.max_query_bits);
+        let bits = Unit::of(round.run.bits).show(row.max_query_bits);
         table.row([row.id.to_string(), row.name.clone(), list(&row.faults), bits, fate(row)]);
     }
     table
@@ -72,11 +73,11 @@ fn fate(source: &SourceRow) -> String {
     list(fates)
 }
 
-fn peers(run: &Outcome<'_>) -> TextTable {
+fn peers(run: &Outcome<'_>) -> String {
     let mut table = TextTable::new([
         ("peer", Right),
         ("report", Left),
-        ("source bits", Right),
+        ("from sources", Right),
         ("of naive", Right),
         ("time", Right),
         ("", Left),
@@ -90,21 +91,15 @@ fn peers(run: &Outcome<'_>) -> TextTable {
         table.row([
             row.id.to_string(),
             report,
-            grouped(row.query_bits),
+            Unit::of(run.bits).show(row.query_bits),
             percent(row.query_bits, run.bits),
             row.seconds.map_or("-".into(), |seconds| format!("{seconds:.2} s")),
             remarks(run, row),
         ]);
     }
-    table.row([""]);
-    for (name, meaning, bits) in [
-        ("Q", "honest most", run.max_query_bits),
-        ("floor", "worst case", run.floor_bits),
-        ("naive", "each alone", run.bits),
-    ] {
-        table.row([name, meaning, &grouped(bits), &percent(bits, run.bits)]);
-    }
-    table
+    let costs = [run.max_query_bits, run.floor_bits, run.bits];
+    let alone = ("naive", "every table that was served, which each peer would draw alone");
+    format!("{table}\n\n{}", comparison(costs, alone))
 }
 
 fn verdict(round: &OracleOutcome<'_>) -> String {
