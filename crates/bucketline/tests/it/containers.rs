@@ -45,6 +45,9 @@ fn manifests_keep_secrets_apart_and_give_each_pod_its_key() {
     assert!(!public.contains("operator-key\""), "no peer mounts the operator's Secret");
     assert!(!(public + &sandbox.read("k/get.yaml")).contains('%'), "a template is not filled");
 
+    let job = sandbox.read("k/get.yaml");
+    assert!(job.contains("backoffLimit: 6"), "the Job must outlast the start of the peers");
+
     sandbox.bucketline(&words).exits(2).says("--force");
     assert_eq!(sandbox.read("k/secrets.yaml"), secrets);
 }

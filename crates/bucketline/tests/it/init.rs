@@ -90,3 +90,36 @@ fn a_key_made_locally_gives_init_only_its_public_half() {
 fn completions_know_the_flags() {
     assert!(Sandbox::new().bucketline("completions bash").exits(0).stdout.contains("--base-port"));
 }
+
+#[test]
+fn each_machine_is_told_its_address_and_its_command() {
+    let sandbox = Sandbox::new();
+    let told = sandbox.bucketline("init --dir c --peers 4 --hosts a,b,c,d").exits(0).stdout;
+    let rows: Vec<_> =
+        told.lines().map(|it| Vec::from_iter(it.split_whitespace()).join(" ")).collect();
+    for row in [
+        "source 1 a:7400 source.key bucketline-source --config cluster.toml --id 1 --dir DIR",
+        "peer 4 d:7404 peer-4.key bucketline-peer --config cluster.toml --id 4 --data-dir data-4",
+    ] {
+        assert!(rows.iter().any(|found| found == row), "no {row:?} in\n{told}");
+    }
+    assert!(told.contains("The source server runs on a too"), "{told}");
+    let told = sandbox.bucketline("init --dir it's --peers 1 --sources 0").exits(0).stdout;
+    assert!(
+        told.contains(r"--config 'it'\''s/cluster.toml' --id 1 --data-dir data-1 --source URL")
+    );
+}
+
+#[test]
+fn a_key_beside_the_cluster_file_is_found() {
+    let cluster = crate::cluster::Cluster::new("--peers 1", 1000);
+    let at = |name| cluster.sandbox.path("c").join(name);
+    for name in ["source.key", "peer-1.key"] {
+        std::fs::rename(at("keys").join(name), at(name)).unwrap();
+    }
+    let _source = cluster.source("");
+    cluster.exact(&cluster.peer(1, ""));
+    // A new cluster's keys go to keys/, where they come first.
+    cluster.sandbox.bucketline("init --dir c --peers 1 --force").exits(0);
+    assert_eq!(cluster.sandbox.list("c/keys"), ["operator.key", "peer-1.key", "source.key"]);
+}

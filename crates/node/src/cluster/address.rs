@@ -67,7 +67,7 @@ impl Address {
     ///
     /// A loopback address stays private. Any other may be a name or sit behind address
     /// translation, so the member listens on every interface.
-    pub(super) fn default_listen(&self) -> Vec<SocketAddr> {
+    pub fn default_listen(&self) -> Vec<SocketAddr> {
         let (any_v4, any_v6) = (Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into());
         let ips = match &self.host {
             Host::Ip(ip) if ip.is_loopback() => vec![*ip],

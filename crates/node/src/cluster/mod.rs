@@ -5,6 +5,7 @@
 //! are handed on unread, since only the program knows its flags. Any other unknown key is refused.
 
 mod address;
+mod hosts;
 mod member;
 mod oracle;
 mod read;
@@ -21,6 +22,7 @@ use bucketline_protocol::{PeerId, Settings};
 
 pub use self::{
     address::Address,
+    hosts::{HostEntry, parse_hosts},
     member::{Member, Role},
     oracle::Oracle,
     read::take_settings,
@@ -154,9 +156,15 @@ impl Cluster {
         self.path.with_file_name("").join(path)
     }
 
-    /// The usual place for the secret key of `owner`, which is a [`Member::name`] or
-    /// [`OPERATOR`]: `keys/OWNER.key` beside the file.
+    /// Where the secret key of `owner` is, which is a [`Member::name`] or [`OPERATOR`]: at
+    /// [`Cluster::new_key_path`] or, if it is only there, `OWNER.key` beside the file.
     pub fn key_path(&self, owner: &str) -> PathBuf {
+        let (usual, beside) = (self.new_key_path(owner), self.beside(format!("{owner}.key")));
+        if !usual.exists() && beside.exists() { beside } else { usual }
+    }
+
+    /// Where a new key for `owner` is written: `keys/OWNER.key` beside the file.
+    pub fn new_key_path(&self, owner: &str) -> PathBuf {
         self.beside("keys").join(format!("{owner}.key"))
     }
 }

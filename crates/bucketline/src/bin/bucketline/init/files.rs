@@ -27,7 +27,8 @@ pub(crate) fn write(
     let mut texts = Vec::from_iter(key_list.map(|(path, text)| (path, text, false)));
     texts.extend(keys.extras.iter().map(|file| (file.path.clone(), &*file.text, file.is_secret)));
     texts.push((cluster.path().into(), text, false));
-    let mut targets: Vec<_> = keys.made.iter().map(|(owner, _)| cluster.key_path(owner)).collect();
+    let mut targets: Vec<_> =
+        keys.made.iter().map(|(owner, _)| cluster.new_key_path(owner)).collect();
     targets.extend(texts.iter().map(|(path, ..)| path.clone()));
     for target in targets.iter().rev() {
         match target.symlink_metadata() {
@@ -42,7 +43,7 @@ pub(crate) fn write(
     }
 
     let dir = cluster.path().parent().unwrap_or(Path::new("."));
-    let key_dir = cluster.key_path(OPERATOR).with_file_name("");
+    let key_dir = cluster.new_key_path(OPERATOR).with_file_name("");
     let install = || -> anyhow::Result<()> {
         fs::create_dir_all(dir)?;
         let stage = tempfile::Builder::new().prefix(".init-").tempdir_in(dir)?;

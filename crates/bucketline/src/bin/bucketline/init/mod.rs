@@ -1,6 +1,7 @@
 //! `bucketline init`: a new cluster file, and a key for everyone who did not bring one.
 
 mod files;
+mod instructions;
 mod keys;
 
 use std::{
@@ -109,8 +110,7 @@ pub(crate) fn main(args: Args) -> anyhow::Result<()> {
     write(&cluster, &cluster.to_toml(), &keys, args.force).or_usage()?;
 
     output::print(format_args!(
-        "Wrote {} ({}, {} peers, faults {}, liars {}) and {} secret keys in {}.\n\
-         Give every machine the cluster file, and only its own key.",
+        "Wrote {} ({}, {} peers, faults {}, liars {}) and {} secret keys in {}.",
         path.display(),
         settings.protocol(),
         settings.peers(),
@@ -119,7 +119,9 @@ pub(crate) fn main(args: Args) -> anyhow::Result<()> {
         keys.made.len(),
         args.dir.join("keys").display(),
     ))?;
-    cluster.oracle().map_or(Ok(()), |oracle| describe_oracle(&cluster, oracle))
+    cluster.oracle().map_or(Ok(()), |oracle| describe_oracle(&cluster, oracle))?;
+    let shares_a_host = args.hosts.len() == settings.peers();
+    output::print(instructions::next_steps(&cluster, args.hosts.is_empty(), shares_a_host))
 }
 
 fn describe_oracle(cluster: &Cluster, oracle: &Oracle) -> anyhow::Result<()> {

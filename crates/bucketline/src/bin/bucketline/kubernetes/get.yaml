@@ -6,7 +6,12 @@ metadata:
   name: "%NAME%-get"
   labels: {%LABELS%}
 spec:
-  backoffLimit: 0
+  # The peers may still be starting, so it tries for about ten minutes. Bad settings end it at once.
+  backoffLimit: 6
+  podFailurePolicy:
+    rules:
+      - action: FailJob
+        onExitCodes: {operator: In, values: [2]}
   ttlSecondsAfterFinished: 86400
   template:
     spec:
@@ -15,7 +20,13 @@ spec:
       containers:
         - name: get
 %CONTAINER%
-          command: [bucketline, get, --config=/etc/bucketline/cluster.toml, --, $(OBJECT)]
+          command:
+            - bucketline
+            - get
+            - --config=/etc/bucketline/cluster.toml
+            - --connect-timeout=30s
+            - --
+            - $(OBJECT)
           env:
             - {name: OBJECT, value: ""}
           volumeMounts:

@@ -49,7 +49,8 @@ pub(crate) struct Args {
     /// The base URL that peers read objects under
     #[arg(long, value_name = "URL", group = "origin")]
     source: Option<String>,
-    /// Run a source server too, on the files in this PersistentVolumeClaim
+    /// Run a source server too, on the files in this PersistentVolumeClaim. User 65532 must be
+    /// able to read them
     #[arg(long, value_name = "CLAIM", group = "origin", value_parser = parse_claim)]
     source_claim: Option<String>,
     /// What the Service is called, and what every other name starts with
