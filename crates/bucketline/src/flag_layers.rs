@@ -55,6 +55,19 @@ fn parse_from<A: clap::Parser>(
     Ok((A::try_parse_from(&line.words)?, cluster))
 }
 
+/// The flags that variables add to `words`, which are a command line for `command`. It is for a
+/// command that has no cluster file.
+pub fn flags_from_variables(
+    command: Command,
+    words: Vec<OsString>,
+) -> anyhow::Result<Vec<OsString>> {
+    // Kubernetes sets BUCKETLINE_PORT to such a URL wherever a Service is called bucketline.
+    let is_meant = |value: &OsString| !value.as_encoded_bytes().starts_with(b"tcp://");
+    let line = Line::new(command, words)?;
+    let layer = line.read_variables(|name| std::env::var_os(name).filter(is_meant))?;
+    Ok(layer.into_iter().flat_map(|setting| setting.words).collect())
+}
+
 /// What one layer says about one flag.
 struct Setting {
     flag: Arg,

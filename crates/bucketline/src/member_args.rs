@@ -50,20 +50,15 @@ pub(crate) struct MemberArgs {
     /// The cluster file
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
-    /// This member's secret key [default: keys/NAME.key beside the cluster file]
+    /// This member's secret key [default: keys/NAME.key or NAME.key, beside the cluster file]
     #[arg(long, value_name = "FILE")]
     pub(crate) key: Option<PathBuf>,
     /// The IP:PORT to listen on, or `stdin` for a listening socket passed as standard input
     /// [default: the port of this member's address]
     #[arg(long, value_name = "ADDR")]
     listen: Option<Listen>,
-    /// The IP:PORT on which to serve /healthz, /readyz, /status and /metrics [default: none]
-    #[arg(long, value_name = "ADDR")]
-    status_addr: Option<SocketAddr>,
-    /// How many threads do the work [default: one a core]
-    #[arg(long, value_name = "N", help_heading = "Process")]
-    #[arg(value_parser = clap::value_parser!(u16).range(1..=1024))]
-    threads: Option<u16>,
+    #[command(flatten)]
+    pub(crate) process: ProcessArgs,
     /// Be killed when the parent process ends
     #[arg(long, hide = true)]
     die_with_parent: bool,
@@ -81,7 +76,7 @@ impl MemberArgs {
         if self.die_with_parent {
             die_with_parent()?;
         }
-        runtime::block_on(self.threads, main)
+        self.process.run(main)
     }
 
     /// The secret key of `member`, checked against the cluster file.
@@ -92,12 +87,6 @@ impl MemberArgs {
     ) -> anyhow::Result<SecretKey> {
         let path = self.key.clone().unwrap_or_else(|| cluster.key_path(&member.name()));
         Ok(member.load_key(&path)?)
-    }
-
-    /// The status port, if one was asked for.
-    pub(crate) async fn status_server(&self) -> anyhow::Result<Option<StatusServer>> {
-        let Some(address) = self.status_addr else { return Ok(None) };
-        StatusServer::bind(address).await.map(Some)
     }
 
     /// The listening socket of `member`. Call it within the runtime.
@@ -111,6 +100,34 @@ impl MemberArgs {
         };
         listener.set_nonblocking(true)?;
         Ok(tokio::net::TcpListener::from_std(listener)?)
+    }
+}
+
+/// The flags of a member's process that need no cluster file.
+#[derive(Clone, Debug, clap::Args)]
+pub(crate) struct ProcessArgs {
+    /// The IP:PORT on which to serve /healthz, /readyz, /status and /metrics [default: none]
+    #[arg(long, value_name = "ADDR", help_heading = "Process")]
+    status_addr: Option<SocketAddr>,
+    /// How many threads do the work [default: one a core]
+    #[arg(long, value_name = "N", help_heading = "Process")]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=1024))]
+    threads: Option<u16>,
+}
+
+impl ProcessArgs {
+    /// Sets up the runtime, and runs `main`.
+    pub(crate) fn run<T>(
+        &self,
+        main: impl Future<Output = anyhow::Result<T>>,
+    ) -> anyhow::Result<T> {
+        runtime::block_on(self.threads, main)
+    }
+
+    /// The status port, if one was asked for.
+    pub(crate) async fn status_server(&self) -> anyhow::Result<Option<StatusServer>> {
+        let Some(address) = self.status_addr else { return Ok(None) };
+        StatusServer::bind(address).await.map(Some)
     }
 }
 

@@ -29,12 +29,14 @@ const HEAD_START: Duration = Duration::from_millis(250);
 pub struct Dialer {
     pub(crate) identity: Identity,
     pub(crate) offer: Offer,
+    /// How many ports after an address's own are tried too.
+    pub(crate) spare_ports: u16,
 }
 
 impl Dialer {
     /// A dialer that proves `key` and asks for `service`.
     pub fn new(key: &SecretKey, service: Service) -> Self {
-        Self { identity: Identity::new(key), offer: Offer::new(&[service]) }
+        Self { identity: Identity::new(key), offer: Offer::new(&[service]), spare_ports: 0 }
     }
 
     /// Connects to whoever holds `expected` at `host:port`, in one round trip after TCP's own.
@@ -50,7 +52,15 @@ impl Dialer {
 
     async fn race(&self, address: &str, expected: PublicKey) -> Result<Connection, NetError> {
         let unresolved = |cause| NetError::Resolve { address: address.into(), cause };
-        let mut untried = lookup_host(address).await.map_err(unresolved)?;
+        let found = Vec::from_iter(lookup_host(address).await.map_err(unresolved)?);
+        let mut untried = Vec::new();
+        for offset in 0..=self.spare_ports {
+            for mut to in found.iter().copied() {
+                to.set_port(to.port().saturating_add(offset));
+                untried.push(to);
+            }
+        }
+        let mut untried = untried.into_iter();
         let mut attempts = FuturesUnordered::new();
         let mut failure = unresolved(io::ErrorKind::NotFound.into());
         loop {

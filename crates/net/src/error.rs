@@ -20,7 +20,7 @@ pub enum NetError {
     TimedOut(Duration),
     #[error(
         "the other end holds the key {0}, which the cluster file does not list for it; \
-         check its address and key"
+         check its address and key or, for `fetch`, that both have the same secret"
     )]
     WrongKey(PublicKey),
     #[error(

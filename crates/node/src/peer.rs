@@ -26,6 +26,8 @@ pub struct PeerOptions {
     pub listener: Option<TcpListener>,
     /// The most bytes a second that it sends to all peers together.
     pub upload_rate: Option<NonZeroU64>,
+    /// How many ports after its address's own another peer may be listening on. Each is dialed.
+    pub spare_ports: u16,
 }
 
 /// A running peer. Cheap to clone; its links last until the last clone and download are gone.
@@ -64,6 +66,7 @@ impl Peer {
         let mut config = MeshConfig::new(id, key.clone(), members.collect(), listener);
         config.max_frame = cluster.settings().max_message_bytes();
         config.upload = options.upload_rate.map(|rate| Arc::new(RateLimiter::new(rate)));
+        config.spare_ports = options.spare_ports;
         config.operator = cluster.operator().zip(operator);
         let mesh = Mesh::start(config).map_err(Error::settings)?;
         let ledger = Ledger::new(cluster.peers().len());

@@ -49,6 +49,9 @@ pub struct Link {
     pub address: String,
     /// Why it is down, if that is known.
     pub problem: Option<String>,
+    /// Whether it is down because the two ends do not expect each other's keys.
+    #[serde(default)]
+    pub wrong_key: bool,
     /// Links made after the first.
     pub reconnects: u64,
     /// Bytes sent to that peer.
@@ -145,6 +148,7 @@ impl Ledger {
             up: link.up,
             address: link.address,
             problem: link.problem,
+            wrong_key: link.wrong_key,
             reconnects: link.reconnects,
             bytes_sent: link.traffic.bytes_sent,
             bytes_received: link.traffic.bytes_received,

@@ -10,7 +10,8 @@ use anyhow::Context;
 use bucketline_console::{exit::OrUsage, units};
 use bucketline_daemon::Digest;
 use bucketline_node::{
-    DownloadOptions, Fault, ObjectName, Patience, Peer, Source, SourceOptions, SourceUrl,
+    DownloadOptions, Fault, ObjectName, Patience, Peer, PeerOptions, Source, SourceOptions,
+    SourceUrl,
 };
 use clap::{ArgGroup, Parser};
 
@@ -47,33 +48,47 @@ pub(super) struct Args {
     /// With --data-dir, how many jobs run at once, up to 64
     #[arg(long, value_name = "N", default_value = "8")]
     pub(super) max_jobs: NonZeroUsize,
-    /// The object to fetch, if the source is a directory or a base URL
-    #[arg(long, value_name = "NAME")]
-    pub(super) object: Option<ObjectName>,
-    /// Publish the output only if it has this SHA-256
-    #[arg(long, value_name = "HEX")]
-    pub(super) sha256: Option<Digest>,
     /// Take part in this round of the cluster's oracle; the output is the peer's signed report
     #[arg(long, value_name = "N", conflicts_with_all = ["object", "sha256", "source"])]
     pub(super) round: Option<u64>,
-    /// Write what the download cost here, as JSON
-    #[arg(long, value_name = "PATH")]
-    pub(super) report: Option<PathBuf>,
-    /// Print each event on standard output, as one line of JSON
-    #[arg(long)]
-    pub(super) events: bool,
     #[command(flatten)]
-    pub(super) source: SourceArgs,
-    #[command(flatten)]
-    pub(super) sharing: SharingArgs,
+    pub(super) download: DownloadArgs,
     #[command(flatten)]
     pub(super) member: MemberArgs,
+}
+
+/// The flags of a download, which `bucketline-peer` and `bucketline fetch` share.
+#[derive(Debug, clap::Args)]
+pub(crate) struct DownloadArgs {
+    /// The object to fetch, if the source is a directory or a base URL
+    #[arg(long, value_name = "NAME")]
+    pub(crate) object: Option<ObjectName>,
+    /// Publish the output only if it has this SHA-256
+    #[arg(long, value_name = "HEX")]
+    pub(crate) sha256: Option<Digest>,
+    /// Write what the download cost here, as JSON
+    #[arg(long, value_name = "PATH")]
+    pub(crate) report: Option<PathBuf>,
+    /// Print each event on standard output, as one line of JSON
+    #[arg(long)]
+    pub(crate) events: bool,
+    #[command(flatten)]
+    pub(crate) source: SourceArgs,
+    #[command(flatten)]
+    pub(crate) sharing: SharingArgs,
+}
+
+impl DownloadArgs {
+    /// All that decides which bytes the output has. It may hold secrets.
+    pub(crate) fn selection(&self) -> String {
+        format!("{:?}", (&self.source.source, &self.source.header, &self.object, &self.sha256))
+    }
 }
 
 /// Where and how to read.
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Source")]
-pub(super) struct SourceArgs {
+pub(crate) struct SourceArgs {
     /// An HTTP(S) URL that honours Range [default: the cluster's source server]
     // This and the headers are parsed later, because clap repeats a bad value, secrets and all.
     #[arg(long, value_name = "URL")]
@@ -104,20 +119,21 @@ pub(super) struct SourceArgs {
 /// How to treat the other peers.
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Peers")]
-pub(super) struct SharingArgs {
+pub(crate) struct SharingArgs {
     /// How long to wait for late peers before taking over their share; 0 never waits
     /// [default: 2s, plus half of what the phase has taken, up to 8s]
     #[arg(long, value_name = "D", value_parser = units::parse_duration)]
     patience: Option<Duration>,
-    /// How long a download may stall before this peer reads the rest itself
-    #[arg(long, value_name = "D", default_value = "30s", value_parser = units::parse_duration)]
-    give_up_after: Duration,
+    /// How long a download may stall before this peer reads the rest itself [default: 30s;
+    /// for `fetch`, at least --join-window]
+    #[arg(long, value_name = "D", value_parser = units::parse_duration)]
+    give_up_after: Option<Duration>,
     /// How long to stay for peers that are not complete, once they stop taking data
     #[arg(long, value_name = "D", default_value = "10s", value_parser = units::parse_duration)]
     linger: Duration,
     /// The most bytes a second to send to all peers together [default: no limit]
     #[arg(long, value_name = "SIZE", value_parser = units::parse_rate)]
-    pub(super) upload_rate: Option<u64>,
+    upload_rate: Option<u64>,
     /// Misbehave: crash, crash-after=N, crash-at-phase=P, silent, slow=D, drip, reset-links=D,
     /// flip-bit, garbage, collude, equivocate, bait, flood or malformed. May be repeated
     #[arg(long, value_name = "SPEC")]
@@ -143,7 +159,12 @@ impl SourceArgs {
         Ok(options)
     }
 
-    pub(super) fn url(&self) -> anyhow::Result<Option<SourceUrl>> {
+    /// The source as it was typed. It may hold secrets.
+    pub(crate) fn name(&self) -> &str {
+        self.source.as_deref().unwrap_or_default()
+    }
+
+    pub(crate) fn url(&self) -> anyhow::Result<Option<SourceUrl>> {
         self.source.as_ref().map(|url| url.parse()).transpose().context("--source").or_usage()
     }
 
@@ -161,10 +182,17 @@ impl SourceArgs {
 }
 
 impl SharingArgs {
+    /// A peer's options as far as these flags go, with no key or socket.
+    pub(crate) fn peer_options(&self) -> PeerOptions {
+        let mut options = PeerOptions::default();
+        options.upload_rate = self.upload_rate.and_then(NonZeroU64::new);
+        options
+    }
+
     /// Puts these flags into `options`.
     pub(super) fn apply(&self, options: &mut DownloadOptions) {
         options.patience = self.patience.map_or(Patience::Auto, Patience::Fixed);
-        options.give_up_after = self.give_up_after;
+        options.give_up_after = self.give_up_after.unwrap_or(options.give_up_after);
         options.linger = self.linger;
         options.faults.clone_from(&self.fault);
         options.seed = self.seed;

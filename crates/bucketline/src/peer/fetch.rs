@@ -1,77 +1,119 @@
 //! A peer that fetches one file or runs one round of an oracle, stays while others need it, and exits.
 
-use std::{io::Write, path::Path};
+use std::{
+    io::Write,
+    path::{Path, PathBuf},
+};
 
 use anyhow::Context;
 use bucketline_console::{
     exit::{OrUsage, usage},
     files, logging, output, runtime, units,
 };
-use bucketline_node::{DownloadOptions, Event, Report, cluster::Cluster, directory_of};
+use bucketline_node::{
+    DownloadOptions, Event, FeedDigest, Peer, Report, cluster::Cluster, directory_of,
+};
 use indicatif::ProgressBar;
 use tempfile::NamedTempFile;
 
 use super::{
-    args::Args,
+    args::{Args, DownloadArgs},
     metrics::PeerStatus,
     start::{start, with_exit_code},
 };
 
 pub(super) async fn main(args: &Args, target: &Path, cluster: Cluster) -> anyhow::Result<()> {
-    let mut signal = std::pin::pin!(runtime::shutdown_signal()?);
+    let signal = runtime::shutdown_signal()?;
     let mut inputs = files::of_cluster(&cluster);
-    inputs.extend(args.member.key.iter().chain(&args.source.ca_file).cloned());
-    files::check_target("--output", target, &inputs)?;
+    inputs.extend(args.member.key.clone());
+    check_paths(&args.download, "--output", target, inputs)?;
+    let round = args.round.map(|round| cluster.load_feed_digest().map(|feed| (feed, round)));
+    let round = round.transpose()?;
+    let server = args.member.process.status_server().await?;
+    let peer = start(args, cluster)?;
+    let watched = peer.clone();
+    let _server = server.map(|server| server.serve(move || PeerStatus(watched.status().into())));
+    let run = Run { peer: &peer, target, round, options: DownloadOptions::new(target) };
+    let result = run.carry_out(&args.download, || {}, signal).await;
+    peer.shutdown().await;
+    result
+}
+
+/// Finds a bad output or report path before anything is spent. Messages call the output `flag`.
+pub(crate) fn check_paths(
+    args: &DownloadArgs,
+    flag: &str,
+    target: &Path,
+    mut inputs: Vec<PathBuf>,
+) -> anyhow::Result<()> {
+    inputs.extend(args.source.ca_file.clone());
+    files::check_target(flag, target, &inputs)?;
     if let Some(path) = &args.report {
         files::check_target("--report", path, &inputs)?;
         check_report_path(path, target)?;
     }
-    let round = args.round.map(|round| cluster.load_feed_digest().map(|feed| (feed, round)));
-    let round = round.transpose()?;
-    let status_server = args.member.status_server().await?;
-    let peer = start(args, cluster)?;
-    let watched = peer.clone();
-    let _status_server = status_server
-        .map(|status_server| status_server.serve(move || PeerStatus(watched.status().into())));
-    let (bar, events) = (logging::progress_bar(), args.events);
-    let mut options = DownloadOptions::new(target).on_event(move |event| {
-        show(&bar, event);
-        if events {
-            // Whoever has stopped reading them still wants the file.
-            let _ = output::print_json(event);
-        }
-    });
-    args.sharing.apply(&mut options);
-    options.object.clone_from(&args.object);
-    options.sha256 = args.sha256.map(|digest| digest.0);
+    Ok(())
+}
 
-    let download = match round {
-        Some((feed, round)) => peer.round(feed, round, &args.source.options(None)?, options),
-        None => peer.download(&args.source.source(&peer, Some(directory_of(target)))?, options),
-    };
-    let serve = async {
-        if let Ok(report) = download.finished().await {
-            // Scripts need not wait for the peer to leave. A failure here recurs below.
-            let _ = write_report(args, &report);
-            if !events {
-                let _ = output::print(summary(target, &report, args.round));
+/// One download or round by a running peer, as `bucketline-peer` and `bucketline fetch` make it.
+pub(crate) struct Run<'a> {
+    pub(crate) peer: &'a Peer,
+    pub(crate) target: &'a Path,
+    pub(crate) round: Option<(FeedDigest, u64)>,
+    /// What the flags are applied to.
+    pub(crate) options: DownloadOptions,
+}
+
+impl Run<'_> {
+    /// Shows progress, calls `on_whole` once the output is in place, and stays while others need
+    /// this peer or until `stop`.
+    pub(crate) async fn carry_out(
+        self,
+        args: &DownloadArgs,
+        on_whole: impl FnOnce(),
+        stop: impl Future<Output = ()>,
+    ) -> anyhow::Result<()> {
+        let Self { peer, target, round, options } = self;
+        let (bar, events) = (logging::progress_bar(), args.events);
+        let mut options = options.on_event(move |event| {
+            show(&bar, event);
+            if events {
+                // Whoever has stopped reading them still wants the file.
+                let _ = output::print_json(event);
             }
+        });
+        args.sharing.apply(&mut options);
+        options.object.clone_from(&args.object);
+        options.sha256 = args.sha256.map(|digest| digest.0);
+
+        let download = match round {
+            Some((feed, round)) => peer.round(feed, round, &args.source.options(None)?, options),
+            None => peer.download(&args.source.source(peer, Some(directory_of(target)))?, options),
+        };
+        let serve = async {
+            if let Ok(report) = download.finished().await {
+                // Scripts need not wait for the peer to leave. A failure here recurs below.
+                let _ = write_report(args, &report);
+                if !events {
+                    let _ = output::print(summary(target, &report, round.map(|(_, round)| round)));
+                }
+                on_whole();
+            }
+            download.left().await;
+        };
+        let stop = async {
+            stop.await;
+            download.stop();
+            std::future::pending().await
+        };
+        tokio::select! {
+            () = serve => {}
+            () = stop => {}
         }
-        download.left().await;
-    };
-    let stop = async {
-        signal.as_mut().await;
-        download.stop();
-        std::future::pending().await
-    };
-    tokio::select! {
-        () = serve => {}
-        () = stop => {}
+        let outcome = download.finished().await;
+        let written = write_report(args, &download.leave().await);
+        outcome.map_err(with_exit_code).and(written)
     }
-    let outcome = download.finished().await;
-    let written = write_report(args, &download.leave().await);
-    peer.shutdown().await;
-    outcome.map_err(with_exit_code).and(written)
 }
 
 fn show(bar: &ProgressBar, event: &Event) {
@@ -103,7 +145,6 @@ fn summary(path: &Path, report: &Report, round: Option<u64>) -> String {
     )
 }
 
-/// Finds a bad `--report` before anything is spent.
 fn check_report_path(path: &Path, output: &Path) -> anyhow::Result<()> {
     let place = |path: &Path| {
         let beside = || Some(directory_of(path).canonicalize().ok()?.join(path.file_name()?));
@@ -125,7 +166,7 @@ fn is_special(path: &Path) -> bool {
 }
 
 /// Replaces the report atomically, so that a reader never sees half of one.
-fn write_report(args: &Args, report: &Report) -> anyhow::Result<()> {
+fn write_report(args: &DownloadArgs, report: &Report) -> anyhow::Result<()> {
     let Some(path) = &args.report else { return Ok(()) };
     let text = serde_json::to_string_pretty(report)? + "\n";
     let written = if is_special(path) {

@@ -7,7 +7,7 @@ use crate::status_server::{Metrics, Snapshot};
 
 #[derive(Serialize)]
 #[serde(transparent)]
-pub(super) struct PeerStatus(pub(super) Status);
+pub(crate) struct PeerStatus(pub(crate) Status);
 
 impl Snapshot for PeerStatus {
     fn why_not_ready(&self) -> Option<String> {

@@ -9,6 +9,12 @@ mod start;
 use bucketline_node::cluster::Role;
 
 use self::args::Args;
+pub(crate) use self::{
+    args::DownloadArgs,
+    fetch::{Run, check_paths},
+    metrics::PeerStatus,
+    start::with_exit_code,
+};
 use crate::flag_layers;
 
 /// Runs a peer as the process's arguments, variables and cluster file say.

@@ -1,7 +1,5 @@
 //! What a one-off download and a daemon both do to start.
 
-use std::num::NonZeroU64;
-
 use bucketline_console::exit::usage;
 use bucketline_node::{
     Error, ErrorKind, Peer, PeerOptions,
@@ -12,10 +10,9 @@ use super::args::Args;
 
 pub(super) fn peer_options(args: &Args, cluster: &Cluster) -> anyhow::Result<PeerOptions> {
     let member = cluster.member(Role::Peer, args.id)?;
-    let mut options = PeerOptions::default();
+    let mut options = args.download.sharing.peer_options();
     options.key = Some(args.member.secret_key(cluster, member)?);
     options.listener = Some(args.member.listener(member)?.into_std()?);
-    options.upload_rate = args.sharing.upload_rate.and_then(NonZeroU64::new);
     Ok(options)
 }
 
@@ -24,6 +21,6 @@ pub(super) fn start(args: &Args, cluster: Cluster) -> anyhow::Result<Peer> {
     Peer::start(cluster, args.id, options).map_err(with_exit_code)
 }
 
-pub(super) fn with_exit_code(error: Error) -> anyhow::Error {
+pub(crate) fn with_exit_code(error: Error) -> anyhow::Error {
     if error.kind() == ErrorKind::Settings { usage(error) } else { error.into() }
 }

@@ -39,7 +39,7 @@ async fn serve(args: &Args, cluster: &Cluster) -> anyhow::Result<()> {
     let server = Server::new(socket, &key, content, options).context("cannot listen")?;
     let counters = server.counters();
     let (id, started, watched) = (args.id, Instant::now(), server.counters());
-    let status_server = args.member.status_server().await?;
+    let status_server = args.member.process.status_server().await?;
     let _status_server = status_server
         .map(|status_server| status_server.serve(move || SourceStatus::of(id, started, &watched)));
     info!("{member} serves {what} on {}", server.local_addr()?);

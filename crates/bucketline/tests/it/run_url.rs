@@ -12,10 +12,10 @@ use std::{
 
 use crate::support::Sandbox;
 
-const BYTES: usize = 100_000;
+pub const BYTES: usize = 100_000;
 
 /// Serves ranges of `data` to those who send `Token: 1`. Gives its URL, and a count of bytes served.
-fn origin(data: Vec<u8>) -> (String, Arc<AtomicUsize>) {
+pub fn origin(data: Vec<u8>) -> (String, Arc<AtomicUsize>) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("http://{}/data?signature=secret", listener.local_addr().unwrap());
     let served = Arc::new(AtomicUsize::new(0));

@@ -53,7 +53,9 @@ impl Sandbox {
         command.args(words.split_whitespace()).current_dir(self.0.path()).stdin(Stdio::null());
         for (name, _) in std::env::vars_os() {
             let upper = name.to_string_lossy().to_uppercase();
-            if upper.starts_with("BUCKETLINE_") || upper.ends_with("_PROXY") {
+            let launchers = ["BUCKETLINE_", "SLURM", "OMPI_", "MPI_", "JOB_COMPLETION_"];
+            if launchers.iter().any(|prefix| upper.starts_with(prefix)) || upper.ends_with("_PROXY")
+            {
                 command.env_remove(name);
             }
         }
@@ -68,11 +70,7 @@ impl Sandbox {
 
     /// Starts `program` in the background.
     pub fn start(&self, program: &str, words: &str) -> Running {
-        let log = || tempfile::NamedTempFile::new().unwrap();
-        let (stdout, stderr) = (log(), log());
-        let mut command = self.command(program, words);
-        command.stdout(stdout.reopen().unwrap()).stderr(stderr.reopen().unwrap());
-        Running { child: command.spawn().unwrap(), stdout, stderr }
+        Running::start(&mut self.command(program, words))
     }
 
     /// Writes a file of `bytes` seeded bytes, and gives them.
@@ -110,6 +108,13 @@ pub struct Running {
 }
 
 impl Running {
+    pub fn start(command: &mut Command) -> Self {
+        let log = || tempfile::NamedTempFile::new().unwrap();
+        let (stdout, stderr) = (log(), log());
+        command.stdout(stdout.reopen().unwrap()).stderr(stderr.reopen().unwrap());
+        Self { child: command.spawn().unwrap(), stdout, stderr }
+    }
+
     pub fn id(&self) -> u32 {
         self.child.id()
     }

@@ -91,6 +91,8 @@ pub struct MeshConfig {
     pub heartbeat: Duration,
     /// The newest wire version to speak. Tests lower it to stand in for an earlier release.
     pub wire_version: u16,
+    /// How many ports after its address's own a member may be listening on. None by default.
+    pub spare_ports: u16,
 }
 
 impl MeshConfig {
@@ -112,6 +114,7 @@ impl MeshConfig {
             operator: None,
             heartbeat,
             wire_version: WIRE_VERSION,
+            spare_ports: 0,
         }
     }
 
@@ -161,6 +164,7 @@ impl Mesh {
             operator,
             heartbeat,
             wire_version,
+            spare_ports,
         } = config;
         let others: Vec<_> =
             PeerId::all(members.len()).zip(members).filter(|(peer, _)| *peer != id).collect();
@@ -170,6 +174,7 @@ impl Mesh {
         let mut dialer = Dialer::new(&key, Service::Mesh);
         offer.limit(wire_version);
         dialer.offer.limit(wire_version);
+        dialer.spare_ports = spare_ports;
         let may_use = |who: &Option<PeerId>, service| who.is_some() == (service == Service::Mesh);
         let listener = Listener::restricted(listener, &key, known, offer, may_use)?;
         let shared = Arc::new(Shared {

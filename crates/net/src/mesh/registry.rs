@@ -18,6 +18,7 @@ use super::outbox::Outbox;
 use super::status::Meter;
 use super::wire::{FRAME_HEADER_BYTES, MAX_CHANNELS, MAX_OPEN_BYTES, MAX_TERMS, Message};
 use super::{Absence, ChannelEvent, LinkStatus, OpenError, Opening, Sender, Terms, Traffic};
+use crate::NetError;
 use crate::WIRE_VERSION;
 
 #[derive(Default)]
@@ -35,6 +36,7 @@ struct Peer {
     address: String,
     since: SystemTime,
     problem: Option<String>,
+    wrong_key: bool,
     meter: Arc<Meter>,
 }
 
@@ -74,6 +76,7 @@ impl Registry {
             address,
             since: SystemTime::now(),
             problem: None,
+            wrong_key: false,
             meter: Arc::clone(&meter),
         };
         self.peers.insert(id, peer);
@@ -142,6 +145,7 @@ impl Registry {
         let peer = self.peer(id);
         peer.link = Some(Link { outbox, origin, wire_version, announced: HashMap::new() });
         (peer.unreachable, peer.since, peer.problem) = (false, SystemTime::now(), None);
+        peer.wrong_key = false;
         peer.links_made += 1;
     }
 
@@ -159,6 +163,8 @@ impl Registry {
     pub(super) fn dial_failed(&mut self, id: PeerId, why: &LinkError) {
         let peer = self.peer(id);
         (peer.unreachable, peer.problem) = (true, Some(why.to_string()));
+        peer.wrong_key =
+            matches!(why, LinkError::Net(NetError::WrongKey(_) | NetError::KeyRefused));
         self.channels.values_mut().for_each(|local| local.unreachable(id));
     }
 
@@ -238,6 +244,7 @@ impl Registry {
                 reconnects: peer.links_made.saturating_sub(1),
                 traffic: peer.meter.read(),
                 problem: peer.problem.clone(),
+                wrong_key: peer.wrong_key,
             }
         };
         self.peers.iter().map(status).collect()

@@ -37,6 +37,8 @@ pub struct LinkStatus {
     pub traffic: Traffic,
     /// Why there is no link, if that is known.
     pub problem: Option<String>,
+    /// Whether the last dial failed because one end did not expect the other's key.
+    pub wrong_key: bool,
 }
 
 #[derive(Debug, Default)]

@@ -350,6 +350,7 @@ impl Driver {
         }
         let sent_bytes = sent.iter().map(|(_, bytes)| bytes).sum();
         self.linger.as_mut().is_some_and(|linger| linger.is_over(now, sent_bytes))
+            && now >= self.options.min_stay
     }
 }
 

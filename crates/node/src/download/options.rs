@@ -48,6 +48,9 @@ pub struct DownloadOptions {
     pub give_up_after: Duration,
     /// How long to stay for peers that are not complete, once they stop taking data. 10 s by default.
     pub linger: Duration,
+    /// Once finished, it stays for peers that are not complete until this long after its start, at
+    /// least, so that one which starts late can still be served. None by default.
+    pub min_stay: Duration,
     /// The SHA-256 that the output must have.
     pub sha256: Option<[u8; 32]>,
     /// Misbehaviour to inject. A crash kills the whole process.
@@ -76,6 +79,7 @@ impl DownloadOptions {
             patience: Patience::Auto,
             give_up_after: Duration::from_secs(30),
             linger: Duration::from_secs(10),
+            min_stay: Duration::ZERO,
             sha256: None,
             faults: Vec::new(),
             seed: None,

@@ -10,13 +10,17 @@ mod operator;
 mod oracle;
 mod plan;
 mod run;
+mod secret;
 mod sim;
 
+use bucketline::fetch;
 use bucketline_console::{exit, logging::LogArgs, output};
 use clap::{CommandFactory, Parser, Subcommand};
 
 const EXAMPLES: &str = "\
 Examples:
+  Put one file on four machines, with this line on each:
+    bucketline fetch https://example.com/weights.bin weights.bin --hosts 'node[1-4]'
   Watch 8 local peers fetch 64 MiB while one of them crashes:
     bucketline run --peers 8 --size 64MiB --fault 3=crash-after=20
   Make a cluster file and keys for three machines:
@@ -37,6 +41,8 @@ struct Cli {
 #[derive(Debug, Subcommand)]
 #[allow(clippy::large_enum_variant, reason = "there is one value in a process")]
 enum Command {
+    Fetch(fetch::Args),
+    Secret(secret::Args),
     Run(run::Args),
     Plan(plan::Args),
     Init(init::Args),
@@ -58,13 +64,29 @@ enum Command {
 }
 
 fn main() -> std::process::ExitCode {
+    exit::finish(parse().and_then(|cli| {
+        cli.log.init();
+        dispatch(cli.command)
+    }))
+}
+
+/// The command line. Like a peer, `fetch` also takes its flags from variables.
+fn parse() -> anyhow::Result<Cli> {
     let cli = Cli::parse();
-    cli.log.init();
-    exit::finish(dispatch(cli.command))
+    let Command::Fetch(_) = cli.command else { return Ok(cli) };
+    let mut rest = Vec::from_iter(std::env::args_os().skip(1));
+    let name = vec![rest.remove(rest.iter().position(|word| word == "fetch").unwrap_or(0))];
+    let mut definition = Cli::command();
+    definition.build();
+    let fetch = definition.find_subcommand("fetch").expect("it is defined").clone();
+    let added = bucketline::flags_from_variables(fetch, [&name[..], &rest].concat())?;
+    Ok(Cli::parse_from([vec!["bucketline".into()], name, added, rest].concat()))
 }
 
 fn dispatch(command: Command) -> anyhow::Result<()> {
     match command {
+        Command::Fetch(args) => fetch::main(&args),
+        Command::Secret(args) => secret::main(args),
         Command::Run(args) => run::main(args),
         Command::Plan(args) => plan::main(args),
         Command::Init(args) => init::main(args),

@@ -1,0 +1,218 @@
+//! `bucketline fetch`: the same command on every machine, with no cluster file.
+//!
+//! `members` finds the machines, `job` derives their keys and ports from the `secret`, and `port`
+//! settles which task on this machine is its member. From there it is any peer's download.
+
+mod args;
+mod arrival;
+mod job;
+mod members;
+mod port;
+mod scheduler;
+mod secret;
+mod siblings;
+
+use std::{
+    net::{Ipv4Addr, TcpListener},
+    path::{Path, PathBuf},
+    pin::pin,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, anyhow};
+use bucketline_console::{
+    exit::{OrUsage, usage},
+    files, output, runtime, units,
+};
+use bucketline_net::SecretKey;
+use bucketline_node::{
+    DownloadOptions, Peer,
+    cluster::{Cluster, Member, Role},
+};
+use bucketline_protocol::{ProtocolKind, Settings};
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+use tracing::info;
+
+pub use self::args::Args;
+use self::{
+    job::{Job, Naming},
+    members::Members,
+    port::Claim,
+    scheduler::Task,
+    secret::Secret,
+    siblings::{Followers, MOST_FOLLOWERS, Wish},
+};
+use crate::peer::{PeerStatus, Run, check_paths, with_exit_code};
+
+/// Runs the command. Logging is already set up.
+pub fn main(args: &Args) -> anyhow::Result<()> {
+    args.process.run(async {
+        let (signal, stop) = (runtime::shutdown_signal()?, CancellationToken::new());
+        let on_signal = stop.clone();
+        tokio::spawn(async move {
+            signal.await;
+            on_signal.cancel();
+        });
+        match stop.run_until_cancelled(join(args)).await.context("interrupted")?? {
+            Some(membership) => take_part(args, membership, &stop).await,
+            None => Ok(()),
+        }
+    })
+}
+
+/// This process as a running member.
+struct Membership {
+    peer: Peer,
+    followers: Followers,
+    /// Other jobs have ports here, so keys that differ elsewhere may be theirs too.
+    on_spare_port: bool,
+}
+
+/// Becomes this machine's member. It gives none if another task was, and has supplied DEST.
+async fn join(args: &Args) -> anyhow::Result<Option<Membership>> {
+    let group = &args.group;
+    let host_file = group.hosts.as_ref().map(|hosts| hosts.trim_start_matches('@').into());
+    let inputs = group.secret_file.iter().cloned().chain(host_file).collect();
+    check_paths(&args.download, "DEST", &args.dest, inputs)?;
+    args.download.source.url()?;
+    let task = Task::detect(|name| std::env::var(name).ok());
+    let members =
+        Members::find(group.hosts.as_deref(), group.id, task.as_ref()).await.or_usage()?;
+    let secret = Secret::find(group.secret_file.as_deref()).or_usage()?;
+    let peers = members.as_ref().map_or(1, |members| members.hosts.len());
+    // Even two or three machines should not all wait for one that is dead.
+    let at_least_one = (matches!(peers, 2 | 3) && group.liars.unwrap_or(0) == 0).then_some(1);
+    let faults = group.faults.or(at_least_one);
+    let settings = Settings::new(ProtocolKind::Witness, peers, faults, group.liars)?;
+    check_liars(args, settings)?;
+    let wish = Wish::new(&args.download.selection());
+    let (calls, callers) = mpsc::channel(MOST_FOLLOWERS);
+    let mut options = args.download.sharing.peer_options();
+
+    let (members, secret) = match (members, secret) {
+        (Some(members), Some(secret)) => (members, secret),
+        (_, None) if peers > 1 => {
+            return Err(usage(format!(
+                "the {peers} machines need a secret to know each other by; make one with \
+                 `bucketline secret`, and give it to each in {} or with --secret-file",
+                secret::VARIABLE
+            )));
+        }
+        _ => {
+            let (key, listener) =
+                (SecretKey::generate(), TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?);
+            let member = Member::new(Role::Peer, 1, listener.local_addr()?.into(), key.public());
+            (options.key, options.listener) = (Some(key), Some(listener));
+            let peer = Peer::start(Cluster::new("", settings, None, vec![member])?, 1, options)?;
+            let followers = Followers::serve(callers, wish, 0);
+            return Ok(Some(Membership { peer, followers, on_spare_port: false }));
+        }
+    };
+    let naming = Naming {
+        given: group.job.as_deref(),
+        launched_as: task.as_ref().and_then(|task| task.job.as_deref()),
+        source: args.download.source.name(),
+    };
+    let job = Job::new(secret, &naming, &members.hosts, group.port, settings).or_usage()?;
+    loop {
+        match port::claim(&job, &members.own_ids, group.listen).await? {
+            Claim::Member { id, listener, on_spare_port } => {
+                info!("this is peer {id} of {peers}, on port {}", listener.local_addr()?.port());
+                (options.key, options.listener) = (Some(job.peer_key(id)), Some(listener));
+                options.spare_ports = job.spare_ports;
+                let peer = Peer::start_with_operator(job.cluster, id, options, Some(calls));
+                let peer = peer.map_err(with_exit_code)?;
+                let followers = Followers::serve(callers, wish, members.other_tasks);
+                return Ok(Some(Membership { peer, followers, on_spare_port }));
+            }
+            Claim::Follower(member) => {
+                info!("waiting for another task on this machine, which is its peer");
+                let take = async |answer| take_copy(answer, &args.dest).await;
+                if let Some(taken) = siblings::follow(member, &wish, take).await {
+                    return taken.map(|()| None);
+                }
+                // The member's port closes a moment after its connections.
+                tokio::time::sleep(Duration::from_millis(50)).await;
+            }
+        }
+    }
+}
+
+/// Counting reports proves nothing where one liar can sign them all.
+fn check_liars(args: &Args, settings: Settings) -> anyhow::Result<()> {
+    if settings.max_liars() > 0 && args.download.sha256.is_none() {
+        return Err(usage(
+            "--liars needs a digest here: whoever holds the secret can pose as every other \
+             machine, so their agreement proves nothing. Give --sha256, or give each machine a key \
+             of its own with `bucketline init`",
+        ));
+    }
+    Ok(())
+}
+
+async fn take_part(
+    args: &Args,
+    member: Membership,
+    stop: &CancellationToken,
+) -> anyhow::Result<()> {
+    let Membership { peer, followers, on_spare_port } = &member;
+    let (server, watched) = (args.process.status_server().await?, peer.clone());
+    let _server = server.map(|server| server.serve(move || PeerStatus(watched.status().into())));
+    let stop_download = stop.child_token();
+    let mut fetching = pin!(fetch(args, &member, &stop_download));
+    let result = tokio::select! {
+        result = &mut fetching => result,
+        error = arrival::rejection(peer), if !on_spare_port => {
+            stop_download.cancel();
+            fetching.await.map_err(|_| error)
+        }
+    };
+    if let Err(error) = &result {
+        followers.tell(Err(format!("{error:#}")));
+    }
+    stop.run_until_cancelled(followers.served()).await;
+    peer.shutdown().await;
+    result
+}
+
+async fn fetch(args: &Args, member: &Membership, stop: &CancellationToken) -> anyhow::Result<()> {
+    let Membership { peer, followers, on_spare_port } = member;
+    let (began, window) = (Instant::now(), args.group.join_window);
+    let window_left = || window.saturating_sub(began.elapsed());
+    let dest = std::path::absolute(&args.dest)?;
+    let gathered = arrival::gather(peer, window, !on_spare_port);
+    stop.run_until_cancelled(gathered).await.context("interrupted")?;
+
+    let mut options = DownloadOptions::new(&args.dest);
+    options.min_stay = window_left();
+    // While members may still come, waiting for them costs less than reading their shares alone.
+    options.give_up_after = options.give_up_after.max(window_left());
+    let on_whole = || {
+        followers.tell(Ok(dest.into()));
+        let left = Duration::from_secs(window_left().as_secs());
+        if let Some(absent) = arrival::absent(peer).filter(|_| !left.is_zero()) {
+            let left = units::duration(left);
+            info!("the data is ready to use; staying up to {left} (--join-window) for {absent}");
+        }
+    };
+    let run = Run { peer, target: &args.dest, round: None, options };
+    run.carry_out(&args.download, on_whole, stop.cancelled()).await
+}
+
+/// Makes `dest` what the member on this machine has fetched, unless they are one file.
+async fn take_copy(answer: Result<PathBuf, String>, dest: &Path) -> anyhow::Result<()> {
+    let fetched =
+        answer.map_err(|why| anyhow!("this machine's peer failed: {}", output::printable(&why)))?;
+    if !files::are_one(&fetched, dest) {
+        let (from, to) = (fetched.clone(), dest.to_owned());
+        let copy = move || {
+            let mut from = std::fs::File::open(from)?;
+            files::replace(&to, |mut file| std::io::copy(&mut from, &mut file).map(drop))
+        };
+        let copied = tokio::task::spawn_blocking(copy).await?;
+        copied.with_context(|| format!("cannot copy {fetched:?} to {dest:?}"))?;
+    }
+    let dest = output::printable(&dest.to_string_lossy());
+    output::print(format_args!("{dest}: fetched by another task on this machine"))
+}
