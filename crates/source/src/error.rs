@@ -50,6 +50,13 @@ impl SourceError {
         Self::new(ErrorKind::Changed, message)
     }
 
+    /// Adds advice for a change that may only be one of validators.
+    pub(crate) fn or_digest(self) -> Self {
+        let advice = "or if its servers hold equal files under different ETags or dates, give the \
+                      file's digest with --sha256";
+        Self::new(self.kind, format_args!("{}, {advice}", self.message))
+    }
+
     pub(crate) fn out_of_range(query: impl fmt::Display, bits: u64) -> Self {
         let message = format!("the query for {query} is out of range: the object has {bits} bits");
         Self::new(ErrorKind::OutOfRange, message)

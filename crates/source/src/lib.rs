@@ -7,6 +7,7 @@
 //! what it re-exports from here is stable.
 
 mod client;
+mod digest;
 mod error;
 mod name;
 mod random;
@@ -16,7 +17,10 @@ mod testing;
 mod usage;
 mod wire;
 
-pub use client::{Delivery, Header, ObjectInfo, Reader, Source, SourceOptions, SourceUrl};
+pub use client::{
+    Delivery, Document, FailedGet, Header, ObjectInfo, Reader, Source, SourceOptions, SourceUrl,
+};
+pub use digest::{Algorithm, Digest, Hasher, Provenance};
 pub use error::{ErrorKind, ParseError, SourceError};
 pub use name::ObjectName;
 pub use random::RandomArray;

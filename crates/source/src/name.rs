@@ -54,7 +54,7 @@ impl ObjectName {
     }
 }
 
-fn flaw(text: &str) -> Option<&'static str> {
+pub(crate) fn flaw(text: &str) -> Option<&'static str> {
     let any_part = |test: fn(&str) -> bool| text.split('/').any(test);
     Some(if text.is_empty() {
         "it is empty"

@@ -11,3 +11,9 @@ pub(crate) fn seeded() -> Config {
         ..Config::default()
     }
 }
+
+/// The headers in `lines`, each written as `name: value`.
+pub(crate) fn headers(lines: &str) -> http::HeaderMap {
+    let fields = lines.lines().filter_map(|line| line.split_once(':'));
+    fields.map(|(name, value)| (name.parse().unwrap(), value.trim().parse().unwrap())).collect()
+}

@@ -65,6 +65,17 @@ pub(crate) enum Reply {
     },
 }
 
+/// What a server that offers digests sends after `Opened`, in the same frame. Clients that know
+/// nothing of digests ignore it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Offer {
+    Sha256([u8; 32]),
+    /// The digest is still being computed; a client that wants it opens the object again.
+    Hashing {
+        done_bytes: u64,
+    },
+}
+
 impl Reply {
     /// Splits a frame into its message and the data after it.
     pub(crate) fn decode(frame: &Bytes) -> Result<(Self, Bytes), codec::DecodeError> {

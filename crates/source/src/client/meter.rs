@@ -1,7 +1,7 @@
-//! One object's bill, its spending cap and its pace.
+//! One object's bill, its spending cap, its pace and its clock.
 //!
 //! The cap is checked when work is queued, before any of it is sent. A retry asks only for what has
-//! not arrived, so what arrives never exceeds what was committed.
+//! not arrived, or commits again what it had to discard, so the cap holds for what arrives too.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -9,12 +9,14 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use bucketline_net::RateLimiter;
 
 use super::Shared;
+use super::clock::Clock;
 use crate::usage::Tally;
 use crate::{ErrorKind, SourceError, Usage, wire};
 
 #[derive(Debug)]
 pub(super) struct Meter {
     pub(super) source: Arc<Shared>,
+    pub(super) clock: Clock,
     paid: Tally,
     committed_bits: AtomicU64,
     /// The whole object is on a local disk, so reading it is free.
@@ -23,7 +25,14 @@ pub(super) struct Meter {
 
 impl Meter {
     pub(super) fn new(source: Arc<Shared>) -> Self {
-        Self { source, paid: Tally::default(), committed_bits: 0.into(), prepaid: false.into() }
+        let clock = Clock::new(source.timeout);
+        Self {
+            source,
+            clock,
+            paid: Tally::default(),
+            committed_bits: 0.into(),
+            prepaid: false.into(),
+        }
     }
 
     pub(super) fn usage(&self) -> Usage {
@@ -42,6 +51,12 @@ impl Meter {
             return Ok(());
         }
         self.within_cap(self.committed_bits.fetch_add(bits, Relaxed).saturating_add(bits))
+    }
+
+    /// Gives back `bits` that were set aside and will not be drawn.
+    pub(super) fn release(&self, bits: u64) {
+        let less = |committed: u64| Some(committed.saturating_sub(bits));
+        let _ = self.committed_bits.fetch_update(Relaxed, Relaxed, less);
     }
 
     /// Fails if `bits` on top of what has been paid would pass the cap.

@@ -5,12 +5,17 @@
 //! waits behind bulk data. Each lane remembers what it is still owed, and after a failure asks for
 //! exactly that, of the version that was opened.
 
+mod clock;
 mod http;
+mod info;
+mod ledger;
 mod meter;
+mod mirrors;
 mod native;
 mod options;
 mod reader;
 mod retry;
+mod url;
 mod work;
 
 use std::sync::Arc;
@@ -18,14 +23,18 @@ use std::time::Duration;
 
 use bucketline_net::{PublicKey, RateLimiter, SecretKey};
 
+use self::clock::StatedWaits;
 use self::http::Http;
-pub use self::http::{Header, SourceUrl};
+pub use self::http::{Document, FailedGet};
+pub use self::info::ObjectInfo;
 use self::meter::Meter;
 use self::native::Native;
 pub use self::options::SourceOptions;
-pub use self::reader::{Delivery, ObjectInfo, Reader};
+pub use self::reader::Reader;
+pub use self::url::{Header, SourceUrl};
+pub use self::work::Delivery;
 use crate::usage::Tally;
-use crate::{Counts, ErrorKind, ObjectName, SourceError, Usage};
+use crate::{Counts, Digest, ErrorKind, ObjectName, SourceError, Usage};
 
 /// A place to read objects from. Making one touches no network. Clones share their rate limit,
 /// their totals and their idle HTTP connections.
@@ -50,6 +59,7 @@ struct Shared {
     max_bytes: Option<u64>,
     limiter: Option<RateLimiter>,
     total: Tally,
+    waits: StatedWaits,
 }
 
 impl Source {
@@ -67,7 +77,7 @@ impl Source {
 
     /// The object at `url`, or the objects under it. Fails only on a bad CA file.
     pub fn http(url: &SourceUrl, options: &SourceOptions) -> Result<Self, SourceError> {
-        let backend = Backend::Http(Arc::new(Http::new(url, options)?));
+        let backend = Backend::Http(Arc::new(Http::new(url, options, None)?));
         Ok(Self::new(backend, format!("source {url}"), options))
     }
 
@@ -80,6 +90,7 @@ impl Source {
             max_bytes: options.max_bytes,
             limiter: options.rate.map(RateLimiter::new),
             total: Tally::default(),
+            waits: StatedWaits::default(),
         };
         Self { backend, shared: Arc::new(shared) }
     }
@@ -89,12 +100,45 @@ impl Source {
     /// A source that is not up yet is tried until the timeout. Dropping the future gives up.
     #[doc(hidden)]
     pub async fn open(&self, name: Option<&ObjectName>) -> Result<Reader, SourceError> {
-        let meter = Arc::new(Meter::new(self.shared.clone()));
+        self.open_with(name, None).await
+    }
+
+    /// Like [`open`](Self::open), for a caller that will check the object against `digest`. The
+    /// digest is then the version: any server or mirror will do that gives the same length.
+    #[doc(hidden)]
+    pub async fn open_with(
+        &self,
+        name: Option<&ObjectName>,
+        digest: Option<Digest>,
+    ) -> Result<Reader, SourceError> {
         let opened = match &self.backend {
-            Backend::Native(native) => native.clone().open(name.cloned(), meter).await,
-            Backend::Http(http) => http.clone().open(name, meter).await,
+            Backend::Native(native) => {
+                native.clone().open(name.cloned(), digest, self.meter()).await
+            }
+            Backend::Http(http) => http.open(name, digest, self.meter()).await,
         };
         opened.map_err(|error| error.at(&self.shared.label))
+    }
+
+    /// Makes one plain `GET` of `url` over an HTTP source's connections, and follows its redirects.
+    /// It is not repeated, takes at most the timeout, and fails on a body of over `max_bytes`.
+    #[doc(hidden)]
+    pub async fn get_once(&self, url: &SourceUrl, max_bytes: u64) -> Result<Document, FailedGet> {
+        let Backend::Http(http) = &self.backend else {
+            let error = SourceError::new(ErrorKind::Settings, "only an HTTP source has URLs");
+            return Err(FailedGet { error, status: None, wait: None });
+        };
+        http.get_once(url, max_bytes, &self.meter()).await
+    }
+
+    /// What is left of a wait that the source has asked for, while one lasts.
+    #[doc(hidden)]
+    pub fn stated_wait(&self) -> Option<Duration> {
+        self.shared.waits.left()
+    }
+
+    fn meter(&self) -> Arc<Meter> {
+        Arc::new(Meter::new(self.shared.clone()))
     }
 
     /// Text that is the same whenever an object that was opened with `info` has the same content,
@@ -105,7 +149,9 @@ impl Source {
             Backend::Native(_) => Some(info.version.clone()),
             Backend::Http(_) if info.version == http::UNVERSIONED => None,
             // A web server's validators tell versions apart only within one URL.
-            Backend::Http(http) => Some(format!("{} {}", http.url().unsigned(), info.version)),
+            Backend::Http(http) => {
+                Some(format!("{} {}", http.mirror_url(info.mirror)?.unsigned(), info.version))
+            }
         }
     }
 
@@ -120,7 +166,7 @@ impl Source {
     #[doc(hidden)]
     pub async fn counts(&self, object: Option<&ObjectName>) -> Result<Counts, SourceError> {
         let counts = match &self.backend {
-            Backend::Native(native) => native.counts(object, &self.shared).await,
+            Backend::Native(native) => native.counts(object, &self.meter()).await,
             Backend::Http(_) => {
                 Err(SourceError::new(ErrorKind::Settings, "only a source server keeps counts"))
             }

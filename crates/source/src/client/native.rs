@@ -7,18 +7,29 @@
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bucketline_net::{Dialer, FrameReader, FrameWriter, NetError, PublicKey, SecretKey, Service};
 use bucketline_protocol::{BitRange, codec};
 use bytes::Bytes;
-use tokio::time::{sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tracing::{info, warn};
 
+use super::info::{ObjectInfo, short_identity};
+use super::ledger::Ledger;
+use super::meter::Meter;
+use super::mirrors::Mirrors;
+use super::reader::Reader;
 use super::retry::{Failure, Retry};
 use super::work::{Probes, Reads, Sink, Work};
-use super::{Meter, ObjectInfo, Reader, Shared};
 use crate::error::printable;
-use crate::wire::{self, Reply, Request};
-use crate::{Counts, ErrorKind, ObjectName, SourceError};
+use crate::wire::{self, Offer, Reply, Request};
+use crate::{Counts, Digest, ErrorKind, ObjectName, Provenance, SourceError};
+
+/// A request cannot be taken back, so withdrawn bits are escaped by a new connection. That loses
+/// what was on its way behind them, so a gap of up to this many parts is read through, if each comes
+/// within this time.
+const SHORT_GAP: (u64, Duration) = (4, Duration::from_millis(100));
 
 /// How to reach one server.
 #[derive(Debug)]
@@ -36,11 +47,33 @@ impl Native {
     pub(super) async fn open(
         self: Arc<Self>,
         name: Option<ObjectName>,
+        digest: Option<Digest>,
         meter: Arc<Meter>,
     ) -> Result<Reader, SourceError> {
-        let (link, reply) = self.insist(&Request::Open(name.clone()), &meter.source).await?;
-        let info = opened(reply)?;
-        let object = Object { native: self, name, info: info.clone(), meter: meter.clone() };
+        let (open, mut retry) = (Request::Open(name.clone()), Retry::new(&meter));
+        let mut hashed_bytes = None;
+        let (link, mut info, latency) = loop {
+            let asked_at = Instant::now();
+            let (link, reply, rest) = self.insist(&open, &mut retry).await?;
+            let mut info = opened(reply, &rest)?;
+            let (None, Ok(Offer::Hashing { done_bytes })) = (digest, codec::decode(&rest)) else {
+                info.digest = digest.or(info.digest);
+                break (link, info, asked_at.elapsed());
+            };
+            if hashed_bytes.is_none() {
+                info!("waiting for {} to compute the object's digest", meter.source.label);
+            }
+            if hashed_bytes < Some(done_bytes) && done_bytes <= info.bits / 8 {
+                hashed_bytes = Some(done_bytes);
+                retry.progressed();
+            }
+            drop(link);
+            retry.after(Failure::Broken("it is computing the object's digest".into())).await?;
+        };
+        info.identity = short_identity(name.as_ref().map_or("", ObjectName::as_str));
+        let expected = latency * 2;
+        let object =
+            Object { native: self, name, info: info.clone(), meter: meter.clone(), expected };
         Ok(Reader::spawn(info, meter, |Work { reads, sink, probes }| async move {
             tokio::select! {
                 failed = object.probe_lane(probes) => failed,
@@ -52,32 +85,30 @@ impl Native {
     pub(super) async fn counts(
         &self,
         object: Option<&ObjectName>,
-        source: &Shared,
+        meter: &Meter,
     ) -> Result<Counts, SourceError> {
-        match self.insist(&Request::Counts(object.cloned()), source).await? {
-            (_, Reply::Counts(counts)) => Ok(counts),
+        match self.insist(&Request::Counts(object.cloned()), &mut Retry::new(meter)).await? {
+            (_, Reply::Counts(counts), _) => Ok(counts),
             _ => Err(unasked()),
         }
     }
 
     /// Like `call`, but tries until the timeout.
-    async fn insist(&self, first: &Request, source: &Shared) -> Result<(Link, Reply), SourceError> {
-        let mut retry = Retry::new(source);
-        loop {
-            match self.call(first, &retry).await {
-                Ok(answered) => return Ok(answered),
-                Err(failure) => retry.after(failure).await?,
-            }
-        }
+    async fn insist(
+        &self,
+        first: &Request,
+        retry: &mut Retry<'_>,
+    ) -> Result<(Link, Reply, Bytes), SourceError> {
+        Mirrors::single().insist(retry, |_| self.call(first)).await
     }
 
-    /// Makes a connection and its first request.
-    async fn call(&self, first: &Request, retry: &Retry<'_>) -> Result<(Link, Reply), Failure> {
-        let connection = retry.within(self.dialer.dial(&self.address, self.server_key)).await??;
+    /// Makes a connection and its first request. Gives the reply and what follows it in its frame.
+    async fn call(&self, first: &Request) -> Result<(Link, Reply, Bytes), Failure> {
+        let connection = self.dialer.dial(&self.address, self.server_key).await?;
         let (reader, writer) = connection.split(wire::MAX_FRAME_BYTES);
         let mut link = Link { reader, writer };
-        let (reply, _) = retry.within(link.ask(first)).await??;
-        Ok((link, reply))
+        let (reply, rest) = link.ask(first).await?;
+        Ok((link, reply, rest))
     }
 }
 
@@ -109,14 +140,18 @@ async fn receive(reader: &mut FrameReader) -> Result<(Reply, Bytes), Failure> {
     }
 }
 
-fn opened(reply: Reply) -> Result<ObjectInfo, SourceError> {
+fn opened(reply: Reply, rest: &[u8]) -> Result<ObjectInfo, SourceError> {
     match reply {
         Reply::Opened { bits, version }
             if bits <= wire::MAX_BITS
                 && version.len() <= wire::MAX_VERSION_BYTES
                 && version.bytes().all(|byte| matches!(byte, b' '..=b'~')) =>
         {
-            Ok(ObjectInfo { bits, unit_bits: 1, version })
+            let mut info = ObjectInfo::new(bits, 1, version);
+            if let Ok(Offer::Sha256(bytes)) = codec::decode(rest) {
+                info.digest = Some(Digest::sha256(bytes, Provenance::Server));
+            }
+            Ok(info)
         }
         _ => Err(unasked()),
     }
@@ -144,23 +179,45 @@ struct Owed {
     starts_request: bool,
 }
 
+/// Resolves once the next bits on a connection have been withdrawn, and are not worth reading through.
+async fn withdrawn(ledger: &Ledger, owed: &VecDeque<Owed>, longest_part: u64) {
+    ledger.withdrawn(owed[0].range.start).await;
+    let mut gap = 0;
+    for Owed { range, .. } in owed {
+        let wanted = ledger.first_within(*range);
+        gap += wanted.map_or(range.end, |wanted| wanted.start) - range.start;
+        if gap > SHORT_GAP.0 * longest_part {
+            return;
+        }
+        if wanted.is_some() {
+            return sleep(SHORT_GAP.1).await;
+        }
+    }
+}
+
 struct Object {
     native: Arc<Native>,
     name: Option<ObjectName>,
     info: ObjectInfo,
     meter: Arc<Meter>,
+    /// How long an answer may well take, to judge by the first.
+    expected: Duration,
 }
 
 impl Object {
     /// `link`, or else a new connection to the same version.
-    async fn reuse(&self, link: Option<Link>, retry: &Retry<'_>) -> Result<Link, Failure> {
+    async fn reuse(&self, link: Option<Link>, retry: &mut Retry<'_>) -> Result<Link, Failure> {
         if let Some(link) = link {
             return Ok(link);
         }
         let open = Request::Open(self.name.clone());
-        let (link, reply) = self.native.call(&open, retry).await.map_err(Failure::once_opened)?;
-        let (then, now) = (&self.info, opened(reply)?);
-        if now != *then {
+        let answer = self.native.insist(&open, retry).await;
+        let (link, reply, rest) = answer.map_err(|error| Failure::from(error).once_opened())?;
+        let (then, now) = (&self.info, opened(reply, &rest)?);
+        let has_same_digest = then.digest.is_some_and(|digest| {
+            digest.provenance() == Provenance::User || now.digest == Some(digest)
+        });
+        if now.bits != then.bits || (now.version != then.version && !has_same_digest) {
             return Err(Failure::Fatal(SourceError::changed(format_args!(
                 "it was {} bits of version {}, and is {} bits of version {}",
                 then.bits, then.version, now.bits, now.version
@@ -180,21 +237,23 @@ impl Object {
             while timeout(wire::IDLE_LIMIT / 2, reads.more()).await.is_err() {
                 link = None;
             }
-            let mut retry = Retry::new(&self.meter.source);
-            while link.is_none() || !reads.waiting.0.is_empty() {
+            let mut retry = Retry::new(&self.meter);
+            while let Some(first) = reads.pop() {
+                reads.put_back(first);
                 let mut owed = VecDeque::new();
-                match self.stream(link.take(), &mut reads, &mut owed, &sink, &mut retry).await {
-                    Ok(kept) => link = Some(kept),
-                    Err(failure) => {
-                        owed.into_iter().rev().for_each(|it| reads.waiting.0.push_front(it.range));
-                        retry.after(failure).await?;
-                    }
+                let ended =
+                    self.stream(link.take(), &mut reads, &mut owed, &sink, &mut retry).await;
+                owed.into_iter().rev().for_each(|it| reads.put_back(it.range));
+                match ended {
+                    Ok(kept) => link = kept,
+                    Err(failure) => retry.after(failure).await?,
                 }
             }
         }
     }
 
-    /// Sends and receives on one connection until nothing is waiting or owed.
+    /// Sends and receives on one connection, and returns it once nothing is waiting or owed. Drops
+    /// it on reaching bits that have been withdrawn.
     async fn stream(
         &self,
         link: Option<Link>,
@@ -202,17 +261,30 @@ impl Object {
         owed: &mut VecDeque<Owed>,
         sink: &Sink,
         retry: &mut Retry<'_>,
-    ) -> Result<Link, Failure> {
-        let Link { mut reader, mut writer } = self.reuse(link, retry).await?;
-        let (mut flushed, mut heard, mut deadline) = (true, reader.bytes_read(), retry.deadline());
-        while !(owed.is_empty() && reads.waiting.0.is_empty()) {
-            if flushed && !reads.waiting.0.is_empty() {
-                let count = reads.waiting.0.len().min(wire::MAX_RANGES);
-                let batch: Vec<_> = reads.waiting.0.drain(..count).collect();
+    ) -> Result<Option<Link>, Failure> {
+        let ledger = reads.ledger.clone();
+        let first = reads.waiting.0.front().map_or(0, |range| range.start);
+        let Link { mut reader, mut writer } = tokio::select! {
+            biased;
+            link = self.reuse(link, retry) => link?,
+            () = ledger.withdrawn(first) => return Ok(None),
+        };
+        retry.allow(self.expected);
+        let (mut heard, mut deadline) = (reader.bytes_read(), retry.deadline(self.expected));
+        let (mut flushed, mut longest_part, mut warned) = (true, 0, false);
+        loop {
+            if flushed {
+                let batch: Vec<_> =
+                    std::iter::from_fn(|| reads.pop()).take(wire::MAX_RANGES).collect();
                 let ranges = batch.iter().enumerate();
                 owed.extend(ranges.map(|(at, &range)| Owed { range, starts_request: at == 0 }));
-                writer.push(&codec::encode(&Request::Read(batch)))?;
-                flushed = false;
+                if !batch.is_empty() {
+                    writer.push(&codec::encode(&Request::Read(batch)))?;
+                    flushed = false;
+                }
+            }
+            if owed.is_empty() {
+                return Ok(Some(Link { reader, writer }));
             }
             tokio::select! {
                 biased;
@@ -222,8 +294,10 @@ impl Object {
                     continue;
                 }
                 () = reads.more() => continue,
+                () = withdrawn(&ledger, owed, longest_part) => return Ok(None),
                 reply = receive(&mut reader) => {
                     let (range, body) = self.settle(reply?, owed)?;
+                    longest_part = longest_part.max(range.len());
                     sink.deliver(range, body).await;
                 }
                 () = sleep_until(deadline) => {
@@ -231,12 +305,14 @@ impl Object {
                     if reader.bytes_read() == heard {
                         return Err(Failure::Silent);
                     }
+                    if !std::mem::replace(&mut warned, true) {
+                        warn!("the connection to {} is very slow", self.meter.source.label);
+                    }
                 }
             }
             retry.progressed();
-            (heard, deadline) = (reader.bytes_read(), retry.deadline());
+            (heard, deadline) = (reader.bytes_read(), retry.deadline(self.expected));
         }
-        Ok(Link { reader, writer })
     }
 
     /// Checks a part against what is owed, strikes it off and pays for it.
@@ -269,8 +345,9 @@ impl Object {
             };
             let mut values = Vec::new();
             for batch in asked.concat().chunks(wire::MAX_PROBES) {
-                let mut retry = Retry::new(&self.meter.source);
-                while let Err(failure) = self.probe(&mut link, batch, &mut values, &retry).await {
+                let mut retry = Retry::new(&self.meter);
+                while let Err(failure) = self.probe(&mut link, batch, &mut values, &mut retry).await
+                {
                     retry.after(failure).await?;
                 }
             }
@@ -283,15 +360,18 @@ impl Object {
         kept: &mut Option<Link>,
         bits: &[u64],
         values: &mut Vec<bool>,
-        retry: &Retry<'_>,
+        retry: &mut Retry<'_>,
     ) -> Result<(), Failure> {
         let mut link = self.reuse(kept.take(), retry).await?;
-        let (reply, packed) = retry.within(link.ask(&Request::Probe(bits.into()))).await??;
+        retry.allow(self.expected);
+        let (reply, packed) =
+            retry.within(self.expected, link.ask(&Request::Probe(bits.into()))).await??;
         let all = BitRange::new(0, bits.len() as u64);
         if reply != Reply::Bits || packed.len() as u64 != all.byte_len() {
             return Err(unasked().into());
         }
         self.meter.pay(all.len(), 1);
+        retry.progressed();
         values.extend((0..all.end).map(|bit| all.bit(&packed, bit)));
         *kept = Some(link);
         Ok(())

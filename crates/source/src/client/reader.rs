@@ -11,44 +11,14 @@ use tokio::sync::mpsc::{self, Receiver, UnboundedSender};
 use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
-use super::Meter;
-use super::work::{Probes, Ranges, Reads, Sink, Work, bytes_holding};
+use super::info::ObjectInfo;
+use super::ledger::Ledger;
+use super::meter::Meter;
+use super::work::{Delivery, Probes, Ranges, Reads, Sink, Work, bytes_holding};
 use crate::{SourceError, Usage};
 
 /// Parts that may wait for [`Reader::next`]: 2 MiB at most, and enough to ride out a busy caller.
 const WAITING_PARTS: usize = 8;
-
-/// What opening an object found.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct ObjectInfo {
-    /// Its length.
-    pub bits: u64,
-    /// The least that can be read and paid for: 1 from a source server, 8 over HTTP.
-    pub unit_bits: u64,
-    /// Changes when the content does, and is the same for every peer. At most 128 bytes of
-    /// printable ASCII.
-    pub version: String,
-}
-
-/// Something that was asked for.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Delivery {
-    /// A part of one [`Reader::read`]: never empty, never of two reads, and at most 256 KiB.
-    Data {
-        /// Which bits these are.
-        range: BitRange,
-        /// The bytes that cover them, with the bits outside the range cleared.
-        body: Bytes,
-    },
-    /// The whole answer to one [`Reader::probe`].
-    Bits {
-        /// The offsets, as they were given.
-        bits: Vec<u64>,
-        /// The value at each.
-        values: Vec<bool>,
-    },
-}
 
 /// One version of one object. Dropping it ends its work and closes its connections.
 ///
@@ -63,7 +33,9 @@ pub struct Reader {
     noted_probes: Vec<Vec<u64>>,
     /// Where reads end, so that what was merged can be parted again. Emptied when nothing is owed.
     ends: BTreeSet<u64>,
-    owed_bits: u128,
+    ledger: Arc<Ledger>,
+    /// Bits that count against the cap but were withdrawn, less those that arrived all the same.
+    unspent_bits: i128,
     /// What is left of a part that covers several reads: its range, its bytes, and the next bit.
     leftover: Option<(BitRange, Bytes, u64)>,
     reads: UnboundedSender<Ranges>,
@@ -83,8 +55,13 @@ impl Reader {
         let (probes, incoming_probes) = mpsc::unbounded_channel();
         let (part_sender, parts) = mpsc::channel(WAITING_PARTS);
         let (answer_sender, answers) = mpsc::channel(WAITING_PARTS);
+        let ledger = Arc::new(Ledger::default());
         let work = Work {
-            reads: Reads { incoming: incoming_reads, waiting: Ranges::default() },
+            reads: Reads {
+                incoming: incoming_reads,
+                waiting: Ranges::default(),
+                ledger: ledger.clone(),
+            },
             sink: Sink { parts: part_sender, meter: meter.clone() },
             probes: Probes { incoming: incoming_probes, answers: answer_sender },
         };
@@ -94,7 +71,8 @@ impl Reader {
             noted_reads: Ranges::default(),
             noted_probes: Vec::new(),
             ends: BTreeSet::new(),
-            owed_bits: 0,
+            ledger,
+            unspent_bits: 0,
             leftover: None,
             reads,
             probes,
@@ -123,9 +101,17 @@ impl Reader {
         if range.fits(self.info.bits) {
             self.noted_reads.push(range);
             self.ends.insert(range.end);
-            self.owed_bits += u128::from(range.len());
+            self.ledger.add(range);
         } else if !range.is_empty() {
             self.fail(SourceError::out_of_range(format_args!("bits {range:?}"), self.info.bits));
+        }
+    }
+
+    /// Takes back every read of `range`, as far as it is still owed. None of it is delivered from
+    /// now on, unless it is asked for again, and only what is already on its way is paid for.
+    pub fn withdraw(&mut self, range: BitRange) {
+        if !range.is_empty() {
+            self.unspent_bits += self.ledger.withdraw(range) as i128;
         }
     }
 
@@ -180,7 +166,14 @@ impl Reader {
         let cost = |range: &BitRange| if by_bit { range.len() } else { 8 * range.byte_len() };
         let probed = probes.concat();
         let probe_cost = if by_bit { probed.len() } else { 8 * bytes_holding(&probed).len() };
-        self.meter.commit(reads.0.iter().map(cost).fold(probe_cost as u64, u64::saturating_add))?;
+        let asked = reads.0.iter().map(cost).fold(probe_cost as u64, u64::saturating_add);
+        let more = i128::from(asked) - mem::take(&mut self.unspent_bits);
+        let bits = u64::try_from(more.unsigned_abs()).unwrap_or(u64::MAX);
+        if more < 0 {
+            self.meter.release(bits)
+        } else {
+            self.meter.commit(bits)?
+        }
         // If the task has ended, `next` goes on to report why.
         if !probes.is_empty() {
             let _ = self.probes.send(probes);
@@ -193,12 +186,15 @@ impl Reader {
 
     fn next_leftover(&mut self) -> Option<Delivery> {
         let (whole, covering, start) = self.leftover.take()?;
-        let end = self.ends.range(start + 1..whole.end).next().copied().unwrap_or(whole.end);
-        let range = BitRange::new(start, end);
+        let owed = self.ledger.first_within(BitRange::new(start, whole.end));
+        self.unspent_bits -= i128::from(owed.map_or(whole.end, |owed| owed.start) - start);
+        let owed = owed?;
+        let end = self.ends.range(owed.start + 1..owed.end).next().copied().unwrap_or(owed.end);
+        let range = BitRange::new(owed.start, end);
         let body = whole.slice(&covering, range);
         self.leftover = (end < whole.end).then_some((whole, covering, end));
-        self.owed_bits -= u128::from(range.len());
-        if self.owed_bits == 0 {
+        self.ledger.settle(range);
+        if self.ledger.is_empty() {
             self.ends.clear();
         }
         Some(Delivery::Data { range, body })

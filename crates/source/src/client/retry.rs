@@ -1,17 +1,17 @@
 //! When to try again, and when to give up.
 //!
-//! The timeout runs from the last progress, and not while the reader holds a lane back. The first
-//! silence may last a third of it, so that a dead connection is replaced in good time; later ones
-//! may last the rest, so that a source that is only slow gets through.
+//! The timeout runs on the object's one [`Clock`](super::clock::Clock), and not while the reader
+//! holds a lane back. A transfer that falls silent is replaced after a third of the timeout, so that
+//! a dead connection is noticed in good time.
 
 use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
 use humantime::format_duration;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep_until, timeout_at};
 use tracing::{debug, warn};
 
-use super::Shared;
+use super::meter::Meter;
 use crate::{ErrorKind, SourceError};
 
 /// Pauses after a failed connection: a source that starts late is noticed within a blink.
@@ -55,11 +55,43 @@ impl Failure {
             other => other,
         }
     }
+
+    /// The same failure, said of `place`.
+    pub(super) fn at(self, place: &str) -> Self {
+        match self {
+            Self::Broken(cause) => Self::Broken(format!("{place}: {cause}")),
+            Self::Silent => Self::Silent,
+            Self::Busy(cause, wait) => Self::Busy(format!("{place}: {cause}"), wait),
+            Self::Fatal(error) => Self::Fatal(error.at(place)),
+        }
+    }
+
+    /// What went wrong, unless nothing came at all.
+    pub(super) fn cause(&self) -> Option<String> {
+        match self {
+            Self::Broken(cause) | Self::Busy(cause, _) => Some(cause.clone()),
+            Self::Silent => None,
+            Self::Fatal(error) => Some(error.to_string()),
+        }
+    }
+
+    /// What went wrong, for when there is to be no other attempt.
+    pub(super) fn into_error(self) -> SourceError {
+        match self {
+            Self::Broken(cause) | Self::Busy(cause, _) => {
+                SourceError::new(ErrorKind::Unavailable, cause)
+            }
+            Self::Silent => SourceError::new(ErrorKind::Unavailable, NO_ANSWER),
+            Self::Fatal(error) => error,
+        }
+    }
 }
 
-/// The failures of one lane since its last progress.
+const NO_ANSWER: &str = "it does not answer";
+
+/// The failures of one connection's work since its last progress.
 pub(super) struct Retry<'a> {
-    source: &'a Shared,
+    pub(super) meter: &'a Meter,
     since: Instant,
     failures: u32,
     cause: Option<String>,
@@ -68,31 +100,57 @@ pub(super) struct Retry<'a> {
 }
 
 impl<'a> Retry<'a> {
-    pub(super) fn new(source: &'a Shared) -> Self {
+    pub(super) fn new(meter: &'a Meter) -> Self {
         let since = Instant::now();
-        Self { source, since, failures: 0, cause: None, was_silent: false, warned: false }
+        Self { meter, since, failures: 0, cause: None, was_silent: false, warned: false }
     }
 
-    /// Restarts the timeout.
+    /// Restarts the timeout, for all of the object's connections.
     pub(super) fn progressed(&mut self) {
-        *self = Self::new(self.source);
+        self.meter.clock.progressed();
+        *self = Self::new(self.meter);
     }
 
-    /// When the silence that starts now becomes a failure.
-    pub(super) fn deadline(&self) -> Instant {
-        let last = self.since + self.source.timeout;
-        if self.was_silent { last } else { last.min(Instant::now() + self.source.timeout / 3) }
+    /// Leaves at least `time` for the next step, within one timeout, unless a step has already
+    /// failed. A slow source may have used up most of the timeout on opening a connection.
+    pub(super) fn allow(&mut self, time: Duration) {
+        if self.failures == 0 && self.last_moment() < Instant::now() + time {
+            self.since = Instant::now();
+        }
+    }
+
+    /// When to give up, unless some connection makes progress first.
+    pub(super) fn last_moment(&self) -> Instant {
+        self.meter.clock.deadline(self.since)
+    }
+
+    /// When the silence that starts now becomes a failure. The first may last a third of the
+    /// timeout, or `expected` if that is longer, and later ones all that is left.
+    pub(super) fn deadline(&self, expected: Duration) -> Instant {
+        let timeout = self.meter.source.timeout;
+        let allowed = if self.was_silent { timeout } else { expected.max(timeout / 3) };
+        self.last_moment().min(Instant::now() + allowed)
     }
 
     /// Waits for `step`, but not past the deadline.
-    pub(super) async fn within<T>(&self, step: impl Future<Output = T>) -> Result<T, Failure> {
-        let allowed = self.deadline().saturating_duration_since(Instant::now());
-        timeout(allowed, step).await.map_err(|_| Failure::Silent)
+    pub(super) async fn within<T>(
+        &self,
+        expected: Duration,
+        step: impl Future<Output = T>,
+    ) -> Result<T, Failure> {
+        timeout_at(self.deadline(expected), step).await.map_err(|_| Failure::Silent)
     }
 
     /// Pauses before the next attempt, or says why there is to be none.
     pub(super) async fn after(&mut self, failure: Failure) -> Result<(), SourceError> {
-        let ((shortest, longest), asked) = match failure {
+        let again = self.note(failure)?;
+        sleep_until(again.min(self.last_moment())).await;
+        self.check()
+    }
+
+    /// Says when the next attempt may start, or why there is to be none.
+    pub(super) fn note(&mut self, failure: Failure) -> Result<Instant, SourceError> {
+        let ((shortest, longest), stated) = match failure {
             Failure::Fatal(error) => return Err(error),
             Failure::Broken(cause) => {
                 self.cause = Some(cause);
@@ -102,39 +160,69 @@ impl<'a> Retry<'a> {
                 self.was_silent = true;
                 (RECONNECT, None)
             }
-            Failure::Busy(cause, asked) => {
+            Failure::Busy(cause, stated) => {
                 self.cause = Some(cause);
-                (RELIEVE, asked)
+                (RELIEVE, stated.filter(|wait| !wait.is_zero()))
             }
         };
-        let cause = self.cause.as_deref().unwrap_or("it does not answer");
-        let (label, limit) = (&self.source.label, format_duration(self.source.timeout));
-        let left = self.source.timeout.saturating_sub(self.since.elapsed());
-        let give_up = |why: String| Err(SourceError::new(ErrorKind::Unavailable, why));
-        if let Some(asked) = asked.filter(|&asked| asked > left) {
-            let asked = format_duration(Duration::from_secs(asked.as_secs()));
-            return give_up(format!(
-                "{cause}, and asks for a pause of {asked}, which would pass the timeout of \
-                 {limit}; try later, or raise --source-timeout"
-            ));
-        }
-        let backoff = longest.min(shortest * (1 << self.failures.min(10)));
-        let pause = left.min(asked.unwrap_or_default().saturating_add(jitter(backoff)));
+        let backoff = jitter(longest.min(shortest * (1 << self.failures.min(10))));
         self.failures += 1;
-        if !self.warned && pause < left && self.since.elapsed() + pause >= QUIET {
-            self.warned = true;
-            warn!("waiting for {label}: {cause}");
-        } else {
-            debug!("{label} failed: {cause}");
+        if let Some(wait) = stated {
+            self.obey(wait)?;
+            // The margin is short, since the clock runs through it.
+            let margin = backoff.min(self.meter.source.timeout / 100);
+            return Ok(Instant::now() + backoff.min(QUIET).max(wait + margin));
         }
-        sleep(pause).await;
-        if pause < left {
+        let again = Instant::now() + backoff;
+        debug!("{} failed: {}", self.meter.source.label, self.cause());
+        if again < self.last_moment() {
+            self.warn_if_stalled_at(again);
+        }
+        Ok(again)
+    }
+
+    /// Says once what is being waited for, if nothing will have arrived for a while by `time`.
+    pub(super) fn warn_if_stalled_at(&mut self, time: Instant) {
+        if !self.warned && time + self.meter.source.timeout >= self.last_moment() + QUIET {
+            self.warned = true;
+            warn!("waiting for {}: {}", self.meter.source.label, self.cause());
+        }
+    }
+
+    /// Fails if the timeout has passed.
+    pub(super) fn check(&self) -> Result<(), SourceError> {
+        if Instant::now() < self.last_moment() {
             return Ok(());
         }
-        give_up(format!(
-            "no progress for {limit}: {cause}; check that it is up and reachable, or raise \
-             --source-timeout"
-        ))
+        let why = format!(
+            "no progress for {}: {}; check that it is up and reachable, or raise --source-timeout",
+            format_duration(self.meter.source.timeout),
+            self.cause()
+        );
+        Err(SourceError::new(ErrorKind::Unavailable, why))
+    }
+
+    fn obey(&self, wait: Duration) -> Result<(), SourceError> {
+        let (source, cause) = (&self.meter.source, self.cause());
+        let seconds = wait.as_secs().saturating_add((wait.subsec_millis() > 0).into());
+        let shown = format_duration(Duration::from_secs(seconds));
+        self.meter.clock.stop_for(wait);
+        if wait >= self.last_moment().saturating_duration_since(Instant::now()) {
+            let why = format!(
+                "{cause}, and asks for a pause of {shown}, which is more waiting than the timeout \
+                 of {} allows; try later, or raise --source-timeout",
+                format_duration(source.timeout)
+            );
+            return Err(SourceError::new(ErrorKind::Unavailable, why));
+        }
+        if source.waits.note(wait) {
+            warn!("waiting {shown} for {}, as it asks: {cause}", source.label);
+        }
+        Ok(())
+    }
+
+    fn cause(&self) -> &str {
+        self.cause.as_deref().unwrap_or(NO_ANSWER)
     }
 }
 

@@ -8,8 +8,28 @@ use bucketline_protocol::BitRange;
 use bytes::Bytes;
 use tokio::sync::mpsc::{Sender, UnboundedReceiver};
 
-use super::{Delivery, Meter};
+use super::ledger::Ledger;
+use super::meter::Meter;
 use crate::wire;
+
+/// Something that was asked for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Delivery {
+    /// A part of one [`read`](crate::Reader::read): never empty, never of two reads, and at most 256 KiB.
+    Data {
+        /// Which bits these are.
+        range: BitRange,
+        /// The bytes that cover them, with the bits outside the range cleared.
+        body: Bytes,
+    },
+    /// The whole answer to one [`probe`](crate::Reader::probe).
+    Bits {
+        /// The offsets, as they were given.
+        bits: Vec<u64>,
+        /// The value at each.
+        values: Vec<bool>,
+    },
+}
 
 pub(super) struct Work {
     pub(super) reads: Reads,
@@ -33,7 +53,9 @@ impl Ranges {
 /// The ranges that have not been requested yet.
 pub(super) struct Reads {
     pub(super) incoming: UnboundedReceiver<Ranges>,
+    /// Some of these may have been withdrawn.
     pub(super) waiting: Ranges,
+    pub(super) ledger: Arc<Ledger>,
 }
 
 impl Reads {
@@ -41,6 +63,24 @@ impl Reads {
     pub(super) async fn more(&mut self) {
         let Some(ranges) = self.incoming.recv().await else { return pending().await };
         ranges.0.into_iter().for_each(|range| self.waiting.push(range));
+    }
+
+    /// Takes the first run that waits and has not been withdrawn.
+    pub(super) fn pop(&mut self) -> Option<BitRange> {
+        loop {
+            let range = self.waiting.0.pop_front()?;
+            if let Some(owed) = self.ledger.first_within(range) {
+                self.put_back(BitRange::new(owed.end, range.end));
+                return Some(owed);
+            }
+        }
+    }
+
+    /// Makes `range` the next to be requested, unless it is empty.
+    pub(super) fn put_back(&mut self, range: BitRange) {
+        if !range.is_empty() {
+            self.waiting.0.push_front(range);
+        }
     }
 }
 

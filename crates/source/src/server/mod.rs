@@ -5,6 +5,7 @@
 
 mod content;
 mod counters;
+mod digests;
 mod fault;
 mod file;
 mod session;
@@ -17,6 +18,7 @@ use bucketline_protocol::PeerId;
 use tokio::{sync::Semaphore, task::JoinSet};
 use tracing::debug;
 
+use self::digests::Digests;
 pub use self::{content::Content, counters::Counters, fault::SourceFault};
 
 /// Connections that one key may hold: two each for 128 downloads at once, in about 128 MiB at worst.
@@ -37,6 +39,8 @@ pub struct ServerOptions {
     pub rate: Option<NonZeroU64>,
     /// Ways to misbehave.
     pub faults: Vec<SourceFault>,
+    /// Whether to offer the SHA-256 of each object, computed once for each version.
+    pub digests: bool,
 }
 
 /// A source server that is listening.
@@ -49,6 +53,7 @@ struct Shared {
     content: Content,
     counters: Counters,
     faults: Vec<SourceFault>,
+    digests: Option<Digests>,
 }
 
 /// The holder of one key.
@@ -67,8 +72,10 @@ impl Server {
         content: Content,
         options: ServerOptions,
     ) -> io::Result<Self> {
-        let ServerOptions { peers, operator, rate, faults } = options;
-        let shared = Arc::new(Shared { content, counters: Counters::new(peers.len()), faults });
+        let ServerOptions { peers, operator, rate, faults, digests } = options;
+        let digests = digests.then(Digests::default);
+        let shared =
+            Arc::new(Shared { content, counters: Counters::new(peers.len()), faults, digests });
         let peers = peers.into_iter().zip(PeerId::all(PeerId::MAX_PEERS).map(Some));
         let clients = peers.chain(operator.map(|key| (key, None))).map(|(key, peer)| {
             let connections = Arc::new(Semaphore::new(MAX_CONNECTIONS + MAX_REFUSALS));

@@ -113,12 +113,17 @@ impl Session<'_> {
 
     async fn open(&mut self, name: Option<ObjectName>, peer: PeerId) -> Result<(), End> {
         let (content, wanted) = (self.shared.content.clone(), name.clone());
-        let object = blocking(move || content.open(wanted.as_ref(), peer)).await??;
-        let reply = Reply::Opened { bits: object.bits, version: object.version.clone() };
+        let object = Arc::new(blocking(move || content.open(wanted.as_ref(), peer)).await??);
+        let mut frame =
+            codec::encode(&Reply::Opened { bits: object.bits, version: object.version.clone() });
+        if let Some(digests) = &self.shared.digests {
+            frame.extend(codec::encode(&digests.offer(name.as_ref(), &object).await?));
+        }
         let distortion = self.shared.faults.iter().fold(0, |all, it| all ^ it.distortion(peer));
         let account = self.shared.counters.account(peer, name);
         self.opened = Some(Arc::new(Opened { object, distortion, account }));
-        self.send(&reply).await
+        self.writer.as_mut().ok_or(End::Gone)?.push(&frame)?;
+        self.flush().await
     }
 
     async fn read(&mut self, ranges: Vec<BitRange>, opened: Arc<Opened>) -> Result<(), End> {
@@ -218,7 +223,7 @@ fn check_batch(length: usize, most: usize) -> Result<(), End> {
 
 /// An object as one peer sees it.
 struct Opened {
-    object: Object,
+    object: Arc<Object>,
     distortion: u8,
     account: Account,
 }

@@ -1,5 +1,6 @@
 //! The HTTP client against origins that serve bytes well and badly.
 
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
@@ -11,10 +12,6 @@ use bytes::Bytes;
 use crate::logs;
 use crate::origin::{Ending, Origin, Request, Response, source};
 use crate::support::*;
-
-fn bytes(start: u64, end: u64) -> BitRange {
-    BitRange::new(8 * start, 8 * end)
-}
 
 /// Opens and reads bytes 100 to 200 from an origin that answers as `later` says once opened.
 async fn read_spoiled(
@@ -111,7 +108,10 @@ async fn an_allowed_whole_read_happens_once_and_is_counted() {
             true => Response::new(200, whole.clone()),
             false => response,
         });
-        let mut reader = origin.open_with(|it| it.allow_whole_read = true).await.unwrap();
+        let mut reader = origin
+            .open_with(|it| (it.allow_whole_read, it.connections) = (true, NonZeroUsize::MIN))
+            .await
+            .unwrap();
         fetch(&mut reader, &data, &[bytes(5000, 600_000), BitRange::new(3, 9)]).await.unwrap();
         probe(&mut reader, &data, &[5, 5_000_000]).await.unwrap();
         assert_eq!(origin.log().len(), from + 1);
@@ -142,7 +142,7 @@ async fn another_range_than_was_asked_is_refused() {
         let result = read_spoiled(move |data, _| Response::range(data, range.clone())).await;
         fails(result, ErrorKind::Protocol, "asked for bytes 100-199");
     }
-    for said in ["bytes 100-199/*", "bytes 100-199", "nonsense"] {
+    for said in ["bytes 100-149/*", "bytes 100-199", "nonsense"] {
         let result = read_spoiled(move |_, response| response.with("content-range", said)).await;
         fails(result, ErrorKind::Protocol, said);
     }
@@ -248,6 +248,13 @@ async fn identity_is_asked_for_and_an_encoded_range_refused() {
     fetch(&mut origin.open().await.unwrap(), &data, &[all(&data)]).await.unwrap();
     let stubborn = read_spoiled(|_, response| response.with("content-encoding", "gzip")).await;
     fails(stubborn, ErrorKind::Protocol, "Content-Encoding \"gzip\"");
+    for coding in ["aws-chunked", "UTF-8", "binary", "none", "Identity, aws-chunked"] {
+        read_spoiled(move |_, response| response.with("content-encoding", coding)).await.unwrap();
+    }
+    for coding in ["aws-chunked,GZIP", "br", "zstd"] {
+        let coded = read_spoiled(move |_, response| response.with("content-encoding", coding));
+        fails(coded.await, ErrorKind::Protocol, coding);
+    }
 }
 
 #[tokio::test]
@@ -282,14 +289,17 @@ async fn an_origin_that_stays_overloaded_fails_with_its_status() {
 
 #[tokio::test]
 async fn empty_and_tiny_objects_work_however_they_are_served() {
-    let empties: [fn(&Request) -> Response; 4] = [
+    let empties: [fn(&Request) -> Response; 5] = [
+        |_| Response::status(200).chunked(),
         |_| Response::range(&Bytes::new(), 0..1),
         |_| Response::new(416, "<Error>InvalidRange</Error>".into()).without("etag"),
         |_| Response::status(200),
         |_| Response::status(206).with("content-range", "bytes 0--1/0"),
     ];
     for answer in empties {
-        let reader = Origin::new(answer).open().await.unwrap();
+        let origin =
+            Origin::new(move |it| if it.is_plain() { Response::status(200) } else { answer(it) });
+        let reader = origin.open().await.unwrap();
         assert_eq!((reader.info().bits, reader.usage().bits), (0, 0));
         assert_eq!(reader.info().version, "empty");
     }

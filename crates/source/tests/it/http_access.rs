@@ -99,7 +99,7 @@ async fn credentials_stay_behind_on_every_hop_after_another_host() {
 async fn redirects_that_lead_nowhere_good_are_errors() {
     let circle = Origin::new(|_| Response::redirect("/object"));
     fails(circle.open().await, ErrorKind::Protocol, "more than 10 times");
-    fails(Origin::new(|_| Response::status(302)).open().await, ErrorKind::Protocol, "where to");
+    fails(Origin::new(|_| Response::status(302)).open().await, ErrorKind::Protocol, "where to go");
     let other = Origin::new(|_| Response::redirect("data:,text"));
     fails(other.open().await, ErrorKind::Protocol, "other than an http");
 
@@ -147,25 +147,70 @@ async fn a_ca_file_is_read_as_people_save_it_or_refused_by_name() {
     }
 }
 
-/// Variables cannot safely be set in a running process, so this test runs itself again with them.
 #[tokio::test]
-async fn the_proxy_variables_are_obeyed() {
-    if let Ok(url) = std::env::var("URL_BEHIND_PROXY") {
-        return fetch_all(&source(&url, |it| it.use_proxy_variables = true)).await.unwrap();
+async fn a_query_is_sent_as_given_by_the_user_and_by_a_redirect() {
+    const QUERY: &str = "?name=it's&f=UTF-8''a%2fb&x={1}|[2]^`~*&sig=a+b/c==";
+    let origin = Origin::new(|request| match request.target.split_at(2) {
+        ("/a", QUERY) => Response::redirect(format!("/b{QUERY}#part")),
+        ("/b", QUERY) => good(request),
+        _ => Response::status(403),
+    });
+    let url: SourceUrl = origin.url(&format!("/a{QUERY}")).parse().unwrap();
+    assert!(url.expose().ends_with(QUERY));
+    fetch_all(&source(url.expose(), |_| {})).await.unwrap();
+    let named = source(&origin.url(&format!("/{QUERY}")), |_| {});
+    soon(named.open(Some(&name("a")))).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_redirect_may_set_a_cookie_which_keeps_to_its_host() {
+    let away = Origin::new(good);
+    let elsewhere = format!("http://localhost:{}/file", away.address.port());
+    let home = Origin::new(move |request| match (&*request.target, request.header("cookie")) {
+        ("/start", Some("mine=1")) => {
+            Response::redirect("/files/a").with("set-cookie", "pass=x; Path=/; HttpOnly")
+        }
+        ("/files/a", Some("pass=x; mine=1")) => {
+            Response::redirect(&elsewhere).with("set-cookie", "planted=1; Domain=localhost; Path=/")
+        }
+        _ => Response::status(403),
+    });
+    let mine = |it: &mut SourceOptions| it.headers.push("Cookie: mine=1".parse().unwrap());
+    fetch_all(&source(&home.url("/start"), mine)).await.unwrap();
+    assert!(away.log().iter().all(|request| request.header("cookie").is_none()));
+}
+
+#[tokio::test]
+async fn a_refusal_gives_the_origins_own_reason_in_place_of_a_guess() {
+    for (status, code, kind) in [
+        (301, "PermanentRedirect", ErrorKind::Protocol),
+        (400, "ExpiredToken", ErrorKind::Protocol),
+        (403, "InvalidObjectState", ErrorKind::Denied),
+        (404, "NoSuchBucket", ErrorKind::NotFound),
+    ] {
+        let body = format!("<Error><Code>{code}</Code><Message>Not SECRET</Message></Error>");
+        let origin = Origin::new(move |_| Response::new(status, body.clone().into()));
+        let opened = soon(source(&origin.url("/a?sig=SECRET"), |_| {}).open(None)).await;
+        let message = fails(opened, kind, &status.to_string());
+        assert!(message.ends_with(&format!("({code}: Not …)")), "{message}");
+        assert_eq!(origin.log().len(), 1);
     }
-    let (origin, proxy) = (Origin::new(good), Origin::new(good));
-    for (no_proxy, expected) in [("", (0, 2)), ("127.0.0.1", (2, 2))] {
-        let child = tokio::process::Command::new(std::env::current_exe().unwrap())
-            .args(["--exact", "http_access::the_proxy_variables_are_obeyed"])
-            .env_clear()
-            .envs([("URL_BEHIND_PROXY", origin.url("/x")), ("http_proxy", proxy.url(""))])
-            .env("no_proxy", no_proxy)
-            .output();
-        let output = soon(child).await.unwrap();
-        assert!(output.status.success(), "{output:?}");
-        assert_eq!((origin.log().len(), proxy.log().len()), expected);
-    }
-    assert_eq!(proxy.log()[0].target, origin.url("/x"));
+}
+
+#[tokio::test]
+async fn a_single_get_is_bounded_and_tells_its_status_and_wait() {
+    let origin = Origin::new(|request| match &*request.target {
+        "/moved" => Response::redirect("/ten"),
+        "/ten" => Response::new(200, noise(10, 1)).chunked(),
+        _ => Response::status(429).with("retry-after", 40),
+    });
+    let client = source(&origin.url("/"), |_| {});
+    let get = async |path, limit| client.get_once(&origin.url(path).parse().unwrap(), limit).await;
+    assert_eq!(get("/moved", 10).await.unwrap().body, noise(10, 1));
+    fails(get("/ten", 9).await.map_err(|it| it.error), ErrorKind::Protocol, "limit of 9 bytes");
+    let busy = get("/busy", 10).await.unwrap_err();
+    assert_eq!((busy.status, busy.wait.map(|it| it.as_secs())), (Some(429), Some(40)));
+    assert_eq!((origin.log().len(), client.usage().requests), (4, 4));
 }
 
 #[test]

@@ -1,9 +1,15 @@
 //! The clients against real servers on loopback.
 
+mod digests;
 mod http;
 mod http_access;
+mod http_patience;
+mod http_proof;
 mod logs;
+mod mirrors;
 mod native;
 mod origin;
+mod proxies;
 mod server;
 mod support;
+mod withdrawal;

@@ -4,7 +4,9 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use bucketline_source::{Reader, Source, SourceError, SourceOptions};
 use bytes::Bytes;
@@ -12,6 +14,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::{net::TcpListener, task::JoinSet};
 use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::support::{options, soon};
@@ -20,6 +23,8 @@ use crate::support::{options, soon};
 pub struct Request {
     /// How many came before it.
     pub index: usize,
+    /// How many other connections were open when its own was made.
+    pub crowd: usize,
     pub method: String,
     pub target: String,
     headers: HashMap<String, String>,
@@ -28,6 +33,11 @@ pub struct Request {
 impl Request {
     pub fn header(&self, name: &str) -> Option<&str> {
         self.headers.get(name).map(String::as_str)
+    }
+
+    /// Whether it is a `GET` with no range.
+    pub fn is_plain(&self) -> bool {
+        self.method == "GET" && self.header("range").is_none()
     }
 
     /// A `HEAD` is treated as asking for the first byte.
@@ -43,6 +53,8 @@ pub enum Ending {
     Whole,
     DropAfter(usize),
     StallAfter(usize),
+    /// A hundred bytes a second.
+    Drip,
 }
 
 pub struct Response {
@@ -50,12 +62,14 @@ pub struct Response {
     headers: HashMap<&'static str, String>,
     body: Bytes,
     ending: Ending,
+    /// What the headers wait for, and what the body does.
+    holds: [Option<CancellationToken>; 2],
 }
 
 impl Response {
     pub fn new(status: u16, body: Bytes) -> Self {
         let headers = [("content-length", body.len().to_string()), ("etag", "\"one\"".into())];
-        Self { status, headers: headers.into(), body, ending: Ending::Whole }
+        Self { status, headers: headers.into(), body, ending: Ending::Whole, holds: [None, None] }
     }
 
     pub fn status(status: u16) -> Self {
@@ -88,8 +102,19 @@ impl Response {
 
     pub fn chunked(mut self) -> Self {
         let size = format!("{:x}\r\n", self.body.len());
-        self.body = [size.as_bytes(), &self.body, b"\r\n0\r\n\r\n"].concat().into();
+        let end: &[u8] = if self.body.is_empty() { b"\r\n" } else { b"\r\n0\r\n\r\n" };
+        self.body = [size.as_bytes(), &self.body, end].concat().into();
         self.without("content-length").with("transfer-encoding", "chunked")
+    }
+
+    pub fn head_after(mut self, release: &CancellationToken) -> Self {
+        self.holds[0] = Some(release.clone());
+        self
+    }
+
+    pub fn body_after(mut self, release: &CancellationToken) -> Self {
+        self.holds[1] = Some(release.clone());
+        self
     }
 
     pub fn ending(self, ending: Ending) -> Self {
@@ -100,6 +125,7 @@ impl Response {
 struct State {
     answer: Box<dyn Fn(&Request) -> Response + Send + Sync>,
     log: Mutex<Vec<Request>>,
+    connections: AtomicUsize,
 }
 
 pub struct Origin {
@@ -125,7 +151,10 @@ impl Origin {
         spoil: impl Fn(&Request, Response) -> Response + Send + Sync + 'static,
     ) -> Self {
         let data = data.clone();
-        Self::new(move |request| spoil(request, Response::range(&data, request.range())))
+        Self::new(move |request| match request.is_plain() {
+            true => spoil(request, Response::new(200, data.clone())),
+            false => spoil(request, Response::range(&data, request.range())),
+        })
     }
 
     pub fn good(data: &Bytes) -> Self {
@@ -155,7 +184,7 @@ impl Origin {
         let socket = crate::support::bind();
         socket.set_nonblocking(true).unwrap();
         let socket = TcpListener::from_std(socket).unwrap();
-        let state = Arc::new(State { answer, log: Mutex::default() });
+        let state = Arc::new(State { answer, log: Mutex::default(), connections: 0.into() });
         let (address, shared) = (socket.local_addr().unwrap(), state.clone());
         let scheme = if tls.is_some() { "https" } else { "http" };
         let task = tokio::spawn(async move {
@@ -164,11 +193,13 @@ impl Origin {
                 let (stream, _) = socket.accept().await.unwrap();
                 stream.set_nodelay(true).unwrap();
                 let (tls, state) = (tls.clone(), shared.clone());
+                let crowd = state.connections.fetch_add(1, SeqCst);
                 connections.spawn(async move {
                     match tls {
-                        Some(tls) => serve(tls.accept(stream).await.ok()?, &state).await,
-                        None => serve(stream, &state).await,
-                    }
+                        Some(tls) => serve(tls.accept(stream).await.ok()?, crowd, &state).await,
+                        None => serve(stream, crowd, &state).await,
+                    };
+                    Some(state.connections.fetch_sub(1, SeqCst))
                 });
             }
         });
@@ -204,7 +235,11 @@ pub fn source(url: &str, change: impl FnOnce(&mut SourceOptions)) -> Source {
     Source::http(&url.parse().unwrap(), &options(change)).unwrap()
 }
 
-async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, state: &State) -> Option<()> {
+async fn serve(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    crowd: usize,
+    state: &State,
+) -> Option<()> {
     let mut lines = BufReader::new(stream).lines();
     loop {
         let first = lines.next_line().await.ok()??;
@@ -216,7 +251,13 @@ async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, state: &State) -> Op
         let response = {
             let mut log = state.log.lock().unwrap();
             let index = log.len();
-            log.push(Request { index, method: words.next()?, target: words.next()?, headers });
+            log.push(Request {
+                index,
+                crowd,
+                method: words.next()?,
+                target: words.next()?,
+                headers,
+            });
             (state.answer)(&log[index])
         };
         let fields = response.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n"));
@@ -224,14 +265,25 @@ async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, state: &State) -> Op
         let sent = match response.ending {
             _ if first.starts_with("HEAD") => 0,
             Ending::Whole => response.body.len(),
+            Ending::Drip => 0,
             Ending::DropAfter(bytes) | Ending::StallAfter(bytes) => bytes.min(response.body.len()),
         };
         let stream = lines.get_mut();
-        stream.write_all(head.as_bytes()).await.ok()?;
-        stream.write_all(&response.body[..sent]).await.ok()?;
-        stream.flush().await.ok()?;
+        for (hold, bytes) in response.holds.iter().zip([head.as_bytes(), &response.body[..sent]]) {
+            if let Some(release) = hold {
+                release.cancelled().await;
+            }
+            stream.write_all(bytes).await.ok()?;
+            stream.flush().await.ok()?;
+        }
         match response.ending {
             Ending::Whole => {}
+            Ending::Drip => {
+                for bytes in response.body.chunks(2) {
+                    stream.write_all(bytes).await.ok()?;
+                    tokio::time::sleep(Duration::from_millis(20)).await;
+                }
+            }
             Ending::DropAfter(_) => return None,
             Ending::StallAfter(_) => std::future::pending().await,
         }

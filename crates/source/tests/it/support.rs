@@ -4,10 +4,11 @@ use std::net::{SocketAddr, TcpListener};
 use std::time::Duration;
 
 use bucketline_net::SecretKey;
-use bucketline_protocol::{BitRange, PeerId};
+use bucketline_protocol::{BitRange, PeerId, machine::Runs};
 use bucketline_source::server::{Content, Counters, Server, ServerOptions};
 use bucketline_source::{
-    Delivery, ErrorKind, ObjectName, RandomArray, Reader, Source, SourceError, SourceOptions, Usage,
+    Delivery, Digest, ErrorKind, ObjectName, Provenance, RandomArray, Reader, Source, SourceError,
+    SourceOptions, Usage,
 };
 use bytes::Bytes;
 use tokio_util::task::AbortOnDropHandle;
@@ -31,6 +32,15 @@ pub fn noise(bytes: usize, seed: u64) -> Bytes {
     let mut data = vec![0; bytes];
     RandomArray::new(8 * bytes as u64, seed).fill(0, &mut data);
     data.into()
+}
+
+pub fn bytes(start: u64, end: u64) -> BitRange {
+    BitRange::new(8 * start, 8 * end)
+}
+
+pub fn sha256(data: &[u8], provenance: Provenance) -> Digest {
+    let value = ring::digest::digest(&ring::digest::SHA256, data);
+    Digest::sha256(value.as_ref().try_into().unwrap(), provenance)
 }
 
 pub fn all(data: &Bytes) -> BitRange {
@@ -145,6 +155,22 @@ pub async fn fetch(
 ) -> Result<(), SourceError> {
     ranges.iter().for_each(|&range| reader.read(range));
     expect(reader, data, ranges).await
+}
+
+/// Takes the parts of `ranges`, which may come in any order and must match `data`.
+pub async fn gather(
+    reader: &mut Reader,
+    data: &Bytes,
+    ranges: &[BitRange],
+) -> Result<(), SourceError> {
+    let mut left = Runs::default();
+    ranges.iter().for_each(|&range| left.insert(range));
+    while !left.is_empty() {
+        let (part, body) = next_data(reader).await?;
+        assert!(left.covers(part) && body == all(data).slice(data, part), "{part:?}");
+        left.remove(part);
+    }
+    Ok(())
 }
 
 /// Probes `bits` and checks them against `data`.

@@ -1,14 +1,20 @@
-//! What the headers of a response say: which bytes, of which version, and when to come back.
+//! What the headers of a response say: which bytes these are, and of which version.
 
-use std::time::{Duration, SystemTime};
-
-use reqwest::header::{self, HeaderMap, HeaderName};
+use http::header::{self, AsHeaderName, HeaderMap};
 
 use crate::error::printable;
 use crate::{SourceError, wire};
 
+/// The version of an object for which the origin gives no validator.
+pub(in crate::client) const UNVERSIONED: &str = "unversioned";
+
+/// The codings that change a body. Stores repeat whatever an uploader put in `Content-Encoding`,
+/// such as `aws-chunked` or `UTF-8`, over bytes that are intact.
+const CODINGS: &str = "gzip x-gzip deflate br zstd compress x-compress dcb dcz aes128gcm exi \
+    pack200-gzip bzip2 x-bzip2 xz lzma lz4 snappy sdch";
+
 /// The value of a header. Repeats are joined, so they cannot pass for a single value.
-pub(super) fn text(headers: &HeaderMap, name: HeaderName) -> Option<String> {
+pub(super) fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<String> {
     let values = headers.get_all(name).iter();
     let mut values: Vec<_> =
         values.map(|value| String::from_utf8_lossy(value.as_bytes().trim_ascii())).collect();
@@ -17,17 +23,17 @@ pub(super) fn text(headers: &HeaderMap, name: HeaderName) -> Option<String> {
 }
 
 /// Unlike `parse`, this takes no sign.
-fn number(text: &str) -> Option<u64> {
+pub(super) fn number(text: &str) -> Option<u64> {
     let text = text.trim();
     text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.parse().ok())?
 }
 
-/// The bytes `start..end` of an object of `total`.
+/// The bytes `start..end` of an object of `total`, which an origin need not state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct ContentRange {
     pub(super) start: u64,
     pub(super) end: u64,
-    pub(super) total: u64,
+    pub(super) total: Option<u64>,
 }
 
 impl ContentRange {
@@ -36,18 +42,25 @@ impl ContentRange {
         let (unit, rest) = text.trim().split_once([' ', '='])?;
         let (range, total) = rest.split_once('/')?;
         let (first, last) = range.split_once('-')?;
-        let (start, last, total) = (number(first)?, number(last)?, number(total)?);
-        let sound = start <= last && last < total && total <= wire::MAX_BITS / 8;
+        let (start, last) = (number(first)?, number(last)?);
+        let total = if total.trim() == "*" { None } else { Some(number(total)?) };
+        let bound = total.unwrap_or(wire::MAX_BITS / 8);
+        let sound = start <= last && last < bound && bound <= wire::MAX_BITS / 8;
         (sound && unit.eq_ignore_ascii_case("bytes")).then(|| Self { start, end: last + 1, total })
     }
 }
 
-/// How long `Retry-After` asks for. A date is measured on the origin's own clock, if it shows one.
-pub(super) fn retry_after(headers: &HeaderMap) -> Option<Duration> {
-    let date = |name| httpdate::parse_http_date(&text(headers, name)?).ok();
-    number(&text(headers, header::RETRY_AFTER)?).map(Duration::from_secs).or_else(|| {
-        let now = date(header::DATE).unwrap_or_else(SystemTime::now);
-        date(header::RETRY_AFTER)?.duration_since(now).ok()
+/// What follows the slash in a `Content-Range`, however little sense the rest makes.
+pub(super) fn stated_total(headers: &HeaderMap) -> Option<u64> {
+    number(text(headers, header::CONTENT_RANGE)?.rsplit_once('/')?.1)
+}
+
+/// The header and the coding, if the body is not the object's own bytes.
+pub(super) fn coding(headers: &HeaderMap) -> Option<(&'static str, String)> {
+    ["Content-Encoding", "Transfer-Encoding"].into_iter().find_map(|name| {
+        let said = text(headers, name)?;
+        let is_real = |word: &str| CODINGS.split(' ').any(|it| word.eq_ignore_ascii_case(it));
+        said.split([',', ';', ' ', '"']).any(is_real).then_some((name, said))
     })
 }
 
@@ -70,6 +83,19 @@ impl Validators {
         }
     }
 
+    /// What a listing says of an object.
+    pub(super) fn listed(etag: &str) -> Self {
+        Self { etag: Some(etag.trim_start_matches("W/").into()), weak: false, modified: None }
+    }
+
+    pub(super) fn etag(&self) -> Option<&str> {
+        self.etag.as_deref()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.etag.is_none() && self.modified.is_none()
+    }
+
     /// If a change could go unnoticed, what the origin lacks and what is relied on.
     pub(super) fn weakness(&self) -> Option<&'static str> {
         self.weak.then_some(match (&self.etag, &self.modified) {
@@ -88,7 +114,7 @@ impl Validators {
         let named = |(name, value): (&str, Option<&str>)| Some(format!("{name} {}", value?));
         let text = self.relied_on().into_iter().filter_map(named).collect::<Vec<_>>().join(", ");
         if text.is_empty() {
-            super::UNVERSIONED.into()
+            UNVERSIONED.into()
         } else if text.is_ascii() && text.len() <= wire::MAX_VERSION_BYTES {
             text
         } else {
@@ -96,10 +122,18 @@ impl Validators {
         }
     }
 
-    /// Fails unless `now` repeats all that is relied on.
+    /// The version as it would be had a cache marked the tag as weak.
+    pub(super) fn normal_version(&self) -> String {
+        let etag = self.etag.as_deref().map(|etag| format!("\"{}\"", bare(etag)));
+        Self { etag, weak: true, modified: self.modified.clone() }.version()
+    }
+
+    /// Fails unless `now` repeats all that is relied on. A tag that is strong in either settles it.
     pub(super) fn check(&self, now: &Self) -> Result<(), SourceError> {
-        for ((name, then), now) in self.relied_on().into_iter().zip([&now.etag, &now.modified]) {
-            if let Some(then) = then.filter(|&then| Some(then) != now.as_deref()) {
+        let is_settled = self.etag.is_some() && !now.weak;
+        let compared = self.relied_on().into_iter().zip([&now.etag, &now.modified]);
+        for ((name, then), now) in compared.take(if is_settled { 1 } else { 2 }) {
+            if let Some(then) = then.filter(|&then| Some(bare(then)) != now.as_deref().map(bare)) {
                 let now = now.as_deref().unwrap_or("missing");
                 return Err(SourceError::changed(format_args!(
                     "its {name} was {then}, and is {now}"
@@ -108,6 +142,11 @@ impl Validators {
         }
         Ok(())
     }
+}
+
+/// Servers and caches differ on whether a tag is quoted.
+fn bare(etag: &str) -> &str {
+    etag.trim_matches('"')
 }
 
 #[cfg(test)]

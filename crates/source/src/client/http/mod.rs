@@ -1,189 +1,172 @@
 //! The client of an HTTP or HTTPS origin, which needs only to honour `Range`.
 //!
-//! Each run of adjacent reads is one `GET`, however long, and is passed on as it streams in. With
-//! several connections, what is waiting is shared evenly among them. A probe is a one-byte range.
+//! From the top down: `lanes` turns reads into requests, as many and as long as `shaper` says; `run`
+//! sees one through, and `object` checks each response against what `opening` found; `route` follows
+//! redirects and reads refusals, within the limits that `gate` has learnt; `pool` and `dial` carry
+//! the bytes. A probe is a one-byte range.
 
+mod body;
+mod dial;
+mod digests;
+mod document;
+mod gate;
 mod headers;
+mod lanes;
 mod object;
+mod opening;
+mod pool;
+mod proxy;
+mod reason;
 mod route;
+mod run;
+mod shaper;
 mod spool;
 mod trust;
-mod url;
+mod waits;
 
-use std::convert::Infallible;
-use std::ops::Range;
+use std::fmt;
 use std::path::Path;
-use std::sync::{Arc, Once};
+use std::sync::{Arc, Mutex, Once};
 use std::time::Duration;
 
-use bucketline_protocol::BitRange;
-use futures_util::stream::{self, FuturesUnordered, StreamExt, TryStreamExt};
-use reqwest::header::HeaderMap;
-use reqwest::{Client, redirect};
+use http::HeaderMap;
+use tokio::time::Instant;
 use tracing::warn;
 
-use self::object::Object;
+use self::dial::Dialer;
+pub use self::document::{Document, FailedGet};
+use self::gate::Gate;
+pub(super) use self::headers::UNVERSIONED;
+use self::lanes::{probe_lane, read_lane};
+pub(super) use self::object::Object;
+use self::pool::Pool;
+use self::proxy::Proxies;
 use self::route::Route;
-pub use self::url::{Header, SourceUrl};
-use super::work::{Probes, Reads, Sink, Work, bytes_holding};
-use super::{Meter, ObjectInfo, Reader, SourceOptions};
-use crate::{ErrorKind, ObjectName, SourceError, wire};
-
-/// The version of an object for which the origin gives no validator.
-pub(super) const UNVERSIONED: &str = "unversioned";
+pub(super) use self::route::Service;
+use super::info::ObjectInfo;
+use super::meter::Meter;
+use super::mirrors::Mirrors;
+use super::options::SourceOptions;
+use super::reader::Reader;
+use super::url::SourceUrl;
+use super::work::Work;
+use crate::{Digest, ObjectName, SourceError};
 
 /// More would look like an attack to an origin, and each may hold half a MiB here.
 const MAX_CONNECTIONS: usize = 64;
 
-/// A run is not split among connections into less than this: a request would cost more than it saves.
-const MIN_SHARE_BYTES: u64 = 1 << 20;
+/// How long new objects are opened at a mirror before the first URL is tried again.
+const FALLBACK_LASTS: Duration = Duration::from_secs(60);
 
-/// A shorter response leaves an origin in about one write, so it is not checked again at its end.
-const MIN_CONFIRMED_BYTES: u64 = 64 * 1024;
-
-/// Probes are tiny and wait only on round trips, so at least this many go at once.
-const MIN_PROBES_AT_ONCE: usize = 4;
-
-/// Shorter than the time after which common origins close an idle connection themselves.
-const IDLE_LIMIT: Duration = Duration::from_secs(15);
-
-/// How to reach one origin.
-#[derive(Debug)]
+/// How to reach one origin and its mirrors.
 pub(super) struct Http {
-    url: SourceUrl,
+    /// The source's own URL and then its mirrors', each with the gate of its origin.
+    urls: Vec<(SourceUrl, Arc<Gate>)>,
+    /// For all other origins, which a listing may name.
+    other_gate: Arc<Gate>,
+    /// The mirror that took over, and when.
+    fallback: Mutex<Option<(usize, Instant)>>,
     headers: HeaderMap,
-    client: Client,
-    connections: usize,
-    /// `None` unless a whole read is allowed.
-    spool_dir: Option<Arc<Path>>,
+    service: Option<Arc<dyn Service>>,
+    pool: Pool,
+    /// `None` unless the user has set it.
+    connections: Option<usize>,
+    allow_whole_read: bool,
+    spool_dir: Arc<Path>,
     weakness_told: Once,
 }
 
 impl Http {
-    pub(super) fn url(&self) -> &SourceUrl {
-        &self.url
-    }
-
-    pub(super) fn new(url: &SourceUrl, options: &SourceOptions) -> Result<Self, SourceError> {
-        let connections = options.connections.get().min(MAX_CONNECTIONS);
-        let mut builder = Client::builder()
-            .tls_backend_preconfigured(trust::config(options.ca_file.as_deref())?)
-            .user_agent(concat!("bucketline/", env!("CARGO_PKG_VERSION")))
-            .redirect(redirect::Policy::none())
-            .pool_idle_timeout(IDLE_LIMIT)
-            .pool_max_idle_per_host(connections + MIN_PROBES_AT_ONCE);
-        if !options.use_proxy_variables {
-            builder = builder.no_proxy();
-        }
-        let client = builder.build().map_err(|error| {
-            SourceError::new(ErrorKind::Settings, format_args!("cannot set up HTTP: {error}"))
-        })?;
-        let spool_dir = || options.spool_dir.clone().unwrap_or_else(std::env::temp_dir).into();
+    pub(super) fn new(
+        url: &SourceUrl,
+        options: &SourceOptions,
+        service: Option<Arc<dyn Service>>,
+    ) -> Result<Self, SourceError> {
+        let variable =
+            |name: &str| std::env::var(name).ok().filter(|_| options.use_proxy_variables);
+        let tls = trust::config(options.ca_file.as_deref())?;
+        let connections =
+            Some(options.connections).filter(|&it| it != SourceOptions::AUTO_CONNECTIONS);
+        let urls = std::iter::once(url).chain(&options.mirrors);
         Ok(Self {
-            url: url.clone(),
+            urls: urls.map(|url| (url.clone(), Gate::new())).collect(),
+            other_gate: Gate::new(),
+            fallback: Mutex::default(),
             headers: options.headers.iter().map(|it| (it.name.clone(), it.value.clone())).collect(),
-            client,
-            connections,
-            spool_dir: options.allow_whole_read.then(spool_dir),
+            service,
+            pool: Pool::new(Dialer::new(tls, Proxies::read(variable))),
+            connections: connections.map(|count| count.get().min(MAX_CONNECTIONS)),
+            allow_whole_read: options.allow_whole_read,
+            spool_dir: options.spool_dir.clone().unwrap_or_else(std::env::temp_dir).into(),
             weakness_told: Once::new(),
         })
     }
 
+    pub(super) fn url(&self) -> &SourceUrl {
+        &self.urls[0].0
+    }
+
+    pub(super) fn mirror_url(&self, mirror: usize) -> Option<&SourceUrl> {
+        Some(&self.urls.get(mirror)?.0)
+    }
+
+    fn gate_of(&self, url: &SourceUrl) -> Arc<Gate> {
+        let own = self.urls.iter().find(|(known, _)| known == url);
+        let origin = url.parsed().origin();
+        let near = || self.urls.iter().find(|(known, _)| known.parsed().origin() == origin);
+        own.or_else(near).map_or(&self.other_gate, |(_, gate)| gate).clone()
+    }
+
     pub(super) async fn open(
-        self: Arc<Self>,
+        self: &Arc<Self>,
         name: Option<&ObjectName>,
+        digest: Option<Digest>,
         meter: Arc<Meter>,
     ) -> Result<Reader, SourceError> {
-        let object = Object::open(Route::new(self.clone(), name, meter.clone())).await?;
-        // Origins describe an empty object in many ways, and there is only one.
-        let version = if object.bytes == 0 { "empty".into() } else { object.validators.version() };
-        if let Some(weakness) = object.validators.weakness().filter(|_| object.bytes > 0) {
-            self.weakness_told.call_once(|| {
-                let label = &meter.source.label;
-                warn!("{label} {weakness} must show a change; do not replace it during a download");
-            });
+        let routes = self.urls.iter().map(|(url, _)| Route::new(self, url, name, meter.clone()));
+        let labels = self.urls[1..].iter().map(|(url, _)| format!("the mirror {url}"));
+        let fallback = *self.fallback.lock().expect("no holder panics");
+        let first =
+            fallback.filter(|(_, since)| since.elapsed() < FALLBACK_LASTS).map_or(0, |it| it.0);
+        let mirrors = Mirrors::new(labels.collect(), first);
+        let object = Object::open(routes.collect(), mirrors, digest).await?;
+        if object.opened_at != first {
+            *self.fallback.lock().expect("no holder panics") =
+                Some((object.opened_at, Instant::now()));
         }
-        let info = ObjectInfo { bits: 8 * object.bytes, unit_bits: 8, version };
+        let (info, fixed) = (self.describe(&object, name), self.connections);
         Ok(Reader::spawn(info, meter, |Work { reads, sink, probes }| async move {
             tokio::select! {
-                failed = probe_lane(&object, probes) => failed,
-                failed = read_lane(&object, reads, &sink) => failed,
+                failed = probe_lane(&object, fixed, probes) => failed,
+                failed = read_lane(&object, fixed, reads, &sink) => failed,
             }
         }))
     }
-}
 
-async fn read_lane(
-    object: &Object,
-    mut reads: Reads,
-    sink: &Sink,
-) -> Result<Infallible, SourceError> {
-    let connections = object.route.http.connections;
-    let (mut running, mut share) = (FuturesUnordered::new(), u64::MAX);
-    loop {
-        while running.len() < connections
-            && let Some(range) = reads.waiting.0.pop_front()
+    fn describe(&self, object: &Object, name: Option<&ObjectName>) -> ObjectInfo {
+        // Origins describe an empty object in many ways, and there is only one.
+        let mut info = ObjectInfo::new(8 * object.bytes, 8, "empty".into());
+        (info.digest, info.mirror) = (object.digest, object.opened_at);
+        info.identity = self.url().object(name).identity();
+        let validators = object.validators();
+        if object.bytes > 0 {
+            (info.version, info.normal_version) =
+                (validators.version(), validators.normal_version());
+        }
+        if let Some(weakness) =
+            validators.weakness().filter(|_| object.bytes > 0 && info.digest.is_none())
         {
-            let first = wire::front(range, share);
-            if first != range {
-                reads.waiting.0.push_front(BitRange::new(first.end, range.end));
-            }
-            // A run that another will follow is checked by that one's response.
-            let is_last = reads.waiting.0.len() < connections;
-            let confirm = is_last && first.byte_len() >= MIN_CONFIRMED_BYTES;
-            running.push(read(object, first, confirm, sink));
+            self.weakness_told.call_once(|| {
+                let label = &object.meter.source.label;
+                warn!("{label} {weakness} must show a change; do not replace it during a download");
+            });
         }
-        tokio::select! {
-            biased;
-            () = reads.more() => if connections > 1 {
-                let lengths = reads.waiting.0.iter().map(|range| range.byte_len());
-                let waiting = lengths.fold(0, u64::saturating_add);
-                share = waiting.div_ceil(connections as u64).max(MIN_SHARE_BYTES);
-            },
-            Some(done) = running.next() => done?,
-        }
+        info
     }
 }
 
-/// With `confirm`, the end of `range` is held back until the object is known to be unchanged.
-async fn read(
-    object: &Object,
-    range: BitRange,
-    confirm: bool,
-    sink: &Sink,
-) -> Result<(), SourceError> {
-    let mut run = object.run(range.first_byte()..range.first_byte() + range.byte_len());
-    while let Some((start, bytes)) = run.next().await? {
-        let covered = BitRange::new(8 * start, 8 * (start + bytes.len() as u64));
-        if confirm && covered.end >= range.end {
-            object.confirm().await?;
-        }
-        sink.deliver(range.intersect(covered), bytes).await;
+impl fmt::Debug for Http {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Http").field("url", self.url()).finish_non_exhaustive()
     }
-    Ok(())
-}
-
-async fn probe_lane(object: &Object, mut probes: Probes) -> Result<Infallible, SourceError> {
-    let at_once = object.route.http.connections.max(MIN_PROBES_AT_ONCE);
-    loop {
-        let asked = probes.take().await;
-        let bits = asked.concat();
-        let offsets = bytes_holding(&bits);
-        let adjacent = offsets.chunk_by(|before, after| before + 1 == *after);
-        let runs: Vec<_> = adjacent.map(|run| run[0]..run[0] + run.len() as u64).collect();
-        let fetches = stream::iter(runs).map(|run| collect(object, run));
-        let bytes = fetches.buffered(at_once).try_concat().await?;
-        let value = |bit: &u64| {
-            bytes[offsets.partition_point(|&offset| offset < bit / 8)] & (0x80 >> (bit % 8)) != 0
-        };
-        probes.answer(asked, bits.iter().map(value).collect()).await;
-    }
-}
-
-async fn collect(object: &Object, range: Range<u64>) -> Result<Vec<u8>, SourceError> {
-    let (mut run, mut all) = (object.run(range), Vec::new());
-    while let Some((_, bytes)) = run.next().await? {
-        all.extend_from_slice(&bytes);
-    }
-    Ok(all)
 }

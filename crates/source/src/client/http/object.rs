@@ -1,252 +1,274 @@
-//! One version of an HTTP object, and runs of its bytes.
+//! One version of an HTTP object, at one or more mirrors.
 //!
-//! Every response is checked against what opening found: validators, total length, and the start
-//! and end of its range. No conditional header is sent, since origins with weak validators answer
-//! those wrongly.
+//! Every response is checked against what opening found: the total length, the start and end of its
+//! range, and the validators, unless a digest stands in for those. No conditional header is sent,
+//! since origins with weak validators answer those wrongly.
 //!
 //! A file that is overwritten in place changes in the middle of a response, under headers that were
 //! right when they were sent. Only a later response shows that, so after the last one comes a `HEAD`.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
-use reqwest::header::CONTENT_RANGE;
-use reqwest::{Response, StatusCode};
+use http::{HeaderMap, StatusCode};
 use tokio::sync::OnceCell;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::timeout;
+use tracing::warn;
 
-use super::headers::{ContentRange, Validators, text};
-use super::route::Route;
-use super::spool::Spool;
+use super::Http;
+use super::body::{Body, is_capped, is_whole, served, untrustworthy};
+use super::headers::Validators;
+use super::opening::{self, Opening};
+use super::pool::Response;
+use super::route::{Answer, Route};
+use super::spool::{Spool, ignores_range};
+use crate::client::meter::Meter;
+use crate::client::mirrors::Mirrors;
 use crate::client::retry::{Failure, Retry};
-use crate::{ErrorKind, SourceError, wire};
+use crate::client::url::SourceUrl;
+use crate::{Digest, ErrorKind, Provenance, SourceError};
 
-/// An origin may cap its responses, and the rest is then asked for. A cap below this would mean a
-/// flood of requests, and is taken for a fault.
-const MIN_CAPPED_BYTES: u64 = 64 * 1024;
+/// The most that is asked for at once from an origin that does not declare the lengths of its
+/// bodies, since each is held in memory until it has ended.
+pub(super) const MAX_HELD_BYTES: u64 = 1 << 20;
 
-/// TLS yields 16 KiB at a time. Pieces are gathered up to this size, for at most this long, so that
-/// a fast origin is not passed on in crumbs and a slow one is not held up.
-const GATHER: (usize, Duration) = (64 * 1024, Duration::from_millis(2));
-
-pub(super) struct Object {
-    pub(super) route: Route,
-    pub(super) bytes: u64,
-    pub(super) validators: Validators,
-    spool: OnceCell<Spool>,
+pub(in crate::client) struct Object {
+    pub(in crate::client) bytes: u64,
+    pub(in crate::client) digest: Option<Digest>,
+    pub(super) meter: Arc<Meter>,
+    pub(super) routes: Vec<Route>,
+    pub(super) mirrors: Mirrors,
+    /// The mirror that `validators` are of.
+    pub(super) opened_at: usize,
+    /// For a listed object they may come from its first response.
+    validators: OnceLock<Validators>,
+    /// Whoever reads the object will check `digest`, so validators matter less.
+    digest_is_version: bool,
+    /// The mirrors that have served data, the latest last.
+    served_by: Mutex<Vec<usize>>,
+    latency: Mutex<Duration>,
+    /// The most to ask for in one request.
+    pub(super) request_cap: AtomicU64,
+    pub(super) whole: OnceCell<Spool>,
     head_is_useless: AtomicBool,
 }
 
+/// What a request for a range brought.
+pub(super) enum Served {
+    /// A body that has started, with the first byte that was wanted.
+    Range(Body),
+    Whole(Response),
+}
+
 impl Object {
-    /// Asks for the first byte. Unlike `HEAD`, that works on a URL signed for `GET`, and shows
-    /// whether ranges are served.
-    pub(super) async fn open(route: Route) -> Result<Self, SourceError> {
-        let meter = route.meter.clone();
-        meter.commit(8)?;
-        let mut retry = Retry::new(&meter.source);
-        let response = loop {
-            match route.get(0..1, &retry).await {
-                Ok(response) => break response,
-                Err(failure) => retry.after(failure).await?,
-            }
-        };
-        let validators = Validators::of(response.headers());
-        let mut object = Self {
-            route,
-            bytes: 0,
-            validators,
-            spool: OnceCell::new(),
+    fn new(routes: Vec<Route>, mirrors: Mirrors, bytes: u64) -> Self {
+        Self {
+            bytes,
+            digest: None,
+            meter: routes[0].meter.clone(),
+            routes,
+            mirrors,
+            opened_at: 0,
+            validators: OnceLock::new(),
+            digest_is_version: false,
+            served_by: Mutex::default(),
+            latency: Duration::MAX.into(),
+            request_cap: u64::MAX.into(),
+            whole: OnceCell::new(),
             head_is_useless: false.into(),
-        };
-        let range = text(response.headers(), CONTENT_RANGE);
-        let total_is_zero = range.as_ref().map(|range| range.ends_with("/0"));
-        object.bytes = match (response.status().as_u16(), response.content_length()) {
-            (416, _) if total_is_zero != Some(false) => return Ok(object),
-            (206, _) if total_is_zero == Some(true) => return Ok(object),
-            (200, Some(length @ (0 | 1))) if range.is_none() => length,
-            (200, _) if range.is_none() => {
-                let spool = Spool::fill(&object.route, response).await?;
-                return Ok(Self { bytes: spool.bytes, spool: spool.into(), ..object });
-            }
-            _ => served(&response, &(0..1))?.total,
-        };
-        // Reading the byte frees the connection for the next request. Its value is not needed.
-        meter.pay(8 * object.bytes.min(1), 0);
-        let mut response = response;
-        retry.progressed();
-        let _ = retry.within(async { (response.chunk().await, response.chunk().await) }).await;
-        Ok(object)
-    }
-
-    /// The bytes in `range`, which must lie within the object.
-    pub(super) fn run(&self, range: Range<u64>) -> Run<'_> {
-        Run { object: self, left: range, body: None }
-    }
-
-    /// Fails if the object has changed since it was opened, as far as `HEAD` can tell. The URLs that
-    /// refuse `HEAD` are mostly those of object stores, which never write in place.
-    pub(super) async fn confirm(&self) -> Result<(), SourceError> {
-        if self.spool.initialized() || self.head_is_useless.load(Relaxed) {
-            return Ok(());
         }
-        if let Ok(head) = self.route.head(&Retry::new(&self.route.meter.source)).await {
-            let status = head.status();
-            if status.is_success() && self.validators.check(&Validators::of(head.headers())).is_ok()
+    }
+
+    fn opened(routes: Vec<Route>, mirrors: Mirrors, opening: Opening) -> Self {
+        Self {
+            digest: opening.digest,
+            opened_at: opening.mirror,
+            validators: opening.validators.into(),
+            latency: opening.latency.into(),
+            request_cap: if opening.declares_lengths { u64::MAX } else { MAX_HELD_BYTES }.into(),
+            whole: OnceCell::new_with(opening.whole),
+            ..Self::new(routes, mirrors, opening.bytes)
+        }
+    }
+
+    /// Opens an object for a caller that will check its digest, which is `given` if there is one.
+    pub(super) async fn open(
+        routes: Vec<Route>,
+        mirrors: Mirrors,
+        given: Option<Digest>,
+    ) -> Result<Self, SourceError> {
+        let opening = opening::open(&routes, &mirrors, given.is_none()).await?;
+        if let Some((given, stated)) =
+            given.zip(opening.digest).filter(|it| it.0.contradicts(&it.1))
+        {
+            let (label, from) = (&routes[0].meter.source.label, stated.provenance());
+            warn!("{label} has {stated} by {from}, where {given} is expected");
+        }
+        let digest = given.or(opening.digest);
+        let object = Self::opened(routes, mirrors, opening);
+        Ok(Self { digest, digest_is_version: digest.is_some(), ..object })
+    }
+
+    /// Opens the object at `url`, and holds it to its validators whatever digest it has.
+    #[allow(dead_code, reason = "trees are to be built on this")]
+    pub(in crate::client) async fn open_at(
+        http: &Arc<Http>,
+        url: &SourceUrl,
+        meter: Arc<Meter>,
+    ) -> Result<Self, SourceError> {
+        let (routes, mirrors) = (vec![Route::new(http, url, None, meter)], Mirrors::single());
+        let opening = opening::open(&routes, &mirrors, false).await?;
+        Ok(Self::opened(routes, mirrors, opening))
+    }
+
+    /// The object at `url` as a listing describes it. This makes no request.
+    #[allow(dead_code, reason = "trees are to be built on this")]
+    pub(in crate::client) fn listed(
+        http: &Arc<Http>,
+        url: &SourceUrl,
+        meter: Arc<Meter>,
+        bytes: u64,
+        etag: Option<&str>,
+    ) -> Self {
+        let object = Self::new(vec![Route::new(http, url, None, meter)], Mirrors::single(), bytes);
+        let validators = etag.map(Validators::listed).map_or_else(OnceLock::new, OnceLock::from);
+        Self { validators, ..object }
+    }
+
+    /// Its `ETag`, without any mark of weakness.
+    #[allow(dead_code, reason = "trees are to be built on this")]
+    pub(in crate::client) fn etag(&self) -> Option<&str> {
+        self.validators.get()?.etag()
+    }
+
+    pub(super) fn validators(&self) -> Validators {
+        self.validators.get().cloned().unwrap_or_default()
+    }
+
+    /// The least time that the origin has taken to answer a request.
+    pub(super) fn latency(&self) -> Duration {
+        self.meter.source.timeout.min(*lock(&self.latency))
+    }
+
+    /// Asks any mirror for a start of `wanted`, and says which has answered.
+    pub(super) async fn request(
+        &self,
+        wanted: &Range<u64>,
+        retry: &mut Retry<'_>,
+    ) -> Result<(usize, Served), SourceError> {
+        let attempt = |mirror| async move {
+            let served = self.request_at(mirror, wanted).await;
+            Ok((mirror, served.map_err(|failure| self.judge(mirror, failure.once_opened()))?))
+        };
+        let (mirror, served) = self.mirrors.insist(retry, attempt).await?;
+        let mut served_by = lock(&self.served_by);
+        served_by.retain(|&earlier| earlier != mirror);
+        served_by.push(mirror);
+        Ok((mirror, served))
+    }
+
+    async fn request_at(&self, mirror: usize, wanted: &Range<u64>) -> Result<Served, Failure> {
+        let cap = self.request_cap.load(Relaxed);
+        let wanted = wanted.start..wanted.end.min(wanted.start.saturating_add(cap));
+        let answer = self.routes[mirror].get(Some(wanted.clone())).await?;
+        if answer.response.status == StatusCode::RANGE_NOT_SATISFIABLE {
+            return Err(SourceError::changed("it has become shorter").into());
+        }
+        self.check_version(mirror, &answer)?;
+        let response = answer.response;
+        let least = self.latency().min(response.latency);
+        *lock(&self.latency) = least;
+        let length = if is_whole(&response) {
+            response.length.map_or(Ok(()), |length| self.check_length(length))?;
+            if wanted == (0..self.bytes) {
+                self.bytes
+            } else if self.routes[mirror].http.allow_whole_read {
+                return Ok(Served::Whole(response));
+            } else {
+                return Err(ignores_range().into());
+            }
+        } else {
+            let range = served(&response, &wanted)?;
+            match range.total {
+                Some(total) => self.check_length(total)?,
+                None if range.end < wanted.end && !is_capped(range.end - range.start) => {
+                    return Err(untrustworthy(&response, &wanted).into());
+                }
+                None => {}
+            }
+            range.end - range.start
+        };
+        Ok(Served::Range(Body::new(response, length).started().await?))
+    }
+
+    fn check_version(&self, mirror: usize, answer: &Answer) -> Result<(), SourceError> {
+        if let Some(digest) = self.digest {
+            if digest.provenance() == Provenance::User {
+                return Ok(());
+            }
+            if answer.stated.contradicts(&digest) {
+                return Err(SourceError::changed(format_args!("its digest is no longer {digest}")));
+            }
+            if self.digest_is_version
+                && (answer.stated.repeats(&digest) || mirror != self.opened_at)
             {
                 return Ok(());
             }
-            if status.is_success() {
-                // Some origins describe an object otherwise to `HEAD`, so a `GET` has the last word.
-                self.route.meter.commit(8)?;
-                self.run(0..1).next().await?;
-            }
-            self.head_is_useless.store(!status.is_server_error(), Relaxed);
         }
-        Ok(())
+        let now = Validators::of(&answer.response.headers);
+        let then = self.validators.get_or_init(|| now.clone());
+        if mirror != self.opened_at && then.is_empty() {
+            return Err(
+                SourceError::changed("no ETag or date shows that it is the same").or_digest()
+            );
+        }
+        then.check(&now).map_err(SourceError::or_digest)
     }
 
-    /// A body that starts with the first of `wanted`, or `None` if the whole object has been kept.
-    async fn request(
-        &self,
-        wanted: Range<u64>,
-        retry: &Retry<'_>,
-    ) -> Result<Option<Body>, Failure> {
-        let response = self.route.get(wanted.clone(), retry).await.map_err(Failure::once_opened)?;
-        if response.status() == StatusCode::RANGE_NOT_SATISFIABLE {
-            return Err(SourceError::changed("it has become shorter").into());
-        }
-        self.validators.check(&Validators::of(response.headers()))?;
-        if response.status() == StatusCode::OK && !response.headers().contains_key(CONTENT_RANGE) {
-            if let Some(length) = response.content_length() {
-                self.check_length(length)?;
-                if wanted == (0..length) {
-                    return Ok(Some(Body { response, left: length }));
-                }
-            }
-            let fill = || async {
-                let spool = Spool::fill(&self.route, response).await?;
-                self.check_length(spool.bytes).map(|()| spool)
-            };
-            self.spool.get_or_try_init(fill).await?;
-            return Ok(None);
-        }
-        let range = served(&response, &wanted)?;
-        self.check_length(range.total)?;
-        Ok(Some(Body { response, left: range.end - range.start }))
-    }
-
-    fn check_length(&self, now: u64) -> Result<(), SourceError> {
+    pub(super) fn check_length(&self, now: u64) -> Result<(), SourceError> {
         if now == self.bytes {
             return Ok(());
         }
         Err(SourceError::changed(format_args!("it had {} bytes, and has {now}", self.bytes)))
     }
-}
 
-/// The range in a response, if that is `wanted` or a fair start of it.
-fn served(response: &Response, wanted: &Range<u64>) -> Result<ContentRange, SourceError> {
-    let said = text(response.headers(), CONTENT_RANGE).unwrap_or_default();
-    let fits = |range: &ContentRange| {
-        let length = range.end - range.start;
-        let capped = range.end < wanted.end && length >= MIN_CAPPED_BYTES;
-        response.status().is_success()
-            && range.start == wanted.start
-            && (range.end == wanted.end || capped || range.total < wanted.end)
-            && response.content_length().is_none_or(|stated| stated == length)
-    };
-    ContentRange::parse(&said).filter(fits).ok_or_else(|| {
-        let length = response.content_length().map(|length| format!(" and {length} bytes"));
-        let why = format!(
-            "asked for bytes {}-{}, it answers {} with Content-Range {said:?}{}; its ranges cannot \
-             be trusted",
-            wanted.start,
-            wanted.end - 1,
-            response.status(),
-            length.unwrap_or_default()
-        );
-        SourceError::new(ErrorKind::Protocol, why)
-    })
-}
-
-/// A checked response, with the number of bytes that it has yet to give.
-struct Body {
-    response: Response,
-    left: u64,
-}
-
-impl Body {
-    /// Cancel safe.
-    async fn piece(&mut self) -> Result<Bytes, Failure> {
-        let ended = || Failure::Broken("its response ended early".into());
-        let piece = self.response.chunk().await?.ok_or_else(ended)?;
-        self.left = self.left.checked_sub(piece.len() as u64).ok_or_else(overlong)?;
-        Ok(piece)
-    }
-}
-
-fn overlong() -> Failure {
-    Failure::fatal(ErrorKind::Protocol, "it sends more bytes than its Content-Range says")
-}
-
-/// Consecutive bytes, fetched with as few requests as the origin allows.
-pub(super) struct Run<'a> {
-    object: &'a Object,
-    left: Range<u64>,
-    body: Option<Body>,
-}
-
-impl Run<'_> {
-    /// The next bytes, with their offset. After a failure, only what is missing is asked for.
-    pub(super) async fn next(&mut self) -> Result<Option<(u64, Bytes)>, SourceError> {
-        let mut retry = Retry::new(&self.object.route.meter.source);
-        while !self.left.is_empty() {
-            match self.attempt(&retry).await {
-                Ok(bytes) if bytes.is_empty() => {}
-                Ok(bytes) => {
-                    let start = self.left.start;
-                    self.left.start += bytes.len() as u64;
-                    return Ok(Some((start, bytes)));
-                }
-                Err(failure) => retry.after(failure).await?,
+    /// A change at one mirror rules out only that mirror, unless data has come from it that no
+    /// digest is going to check.
+    fn judge(&self, mirror: usize, failure: Failure) -> Failure {
+        let is_harmless = self.routes.len() > 1
+            && (self.digest_is_version || !lock(&self.served_by).contains(&mirror));
+        match failure {
+            Failure::Fatal(error) if error.kind() == ErrorKind::Changed && is_harmless => {
+                Failure::fatal(ErrorKind::Protocol, error)
             }
+            other => other,
         }
-        Ok(None)
     }
 
-    async fn attempt(&mut self, retry: &Retry<'_>) -> Result<Bytes, Failure> {
-        let mut body = match (self.body.take(), self.object.spool.get()) {
-            (_, Some(spool)) => {
-                let length = wire::MAX_PART_BYTES.min(self.left.end - self.left.start);
-                return Ok(spool.read(self.left.start, length).await?);
-            }
-            (Some(body), None) => body,
-            (None, None) => match self.object.request(self.left.clone(), retry).await? {
-                Some(body) => body,
-                None => return Ok(Bytes::new()),
-            },
+    /// Whether `HEAD` shows the object unchanged, or could show nothing. The URLs that refuse `HEAD`
+    /// are mostly those of object stores, which never write in place.
+    pub(super) async fn looks_unchanged(&self) -> bool {
+        let Some(mirror) = lock(&self.served_by).last().copied() else { return true };
+        if self.digest_is_version || self.whole.initialized() || self.head_is_useless.load(Relaxed)
+        {
+            return true;
+        }
+        let patience = (self.meter.source.timeout / 3).max(2 * self.latency());
+        let Ok(Ok(head)) = timeout(patience, self.routes[mirror].head(HeaderMap::new())).await
+        else {
+            return true;
         };
-        let mut bytes = retry.within(body.piece()).await??;
-        let mut sound = true;
-        if bytes.len() < GATHER.0 && body.left > 0 {
-            let (mut gathered, until) = (BytesMut::from(&bytes[..]), Instant::now() + GATHER.1);
-            while sound && gathered.len() < GATHER.0 && body.left > 0 {
-                match timeout_at(until, body.piece()).await {
-                    Ok(Ok(piece)) => gathered.extend_from_slice(&piece),
-                    Ok(Err(fatal @ Failure::Fatal(_))) => return Err(fatal),
-                    Ok(Err(_)) => sound = false,
-                    Err(_) => break,
-                }
-            }
-            bytes = gathered.freeze();
+        let is_same = self.validators().check(&Validators::of(&head.headers)).is_ok();
+        if !(head.status.is_success() && is_same) {
+            let may_pass = head.status.is_server_error() || head.status.as_u16() == 429;
+            self.head_is_useless.store(!may_pass, Relaxed);
         }
-        self.object.route.meter.pay(8 * bytes.len() as u64, 0);
-        if body.left > 0 {
-            self.body = sound.then_some(body);
-        } else if let Ok(Ok(Some(_))) = retry.within(body.response.chunk()).await {
-            return Err(overlong());
-        }
-        Ok(bytes)
+        is_same || !head.status.is_success()
     }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("no holder panics")
 }

@@ -1,23 +1,37 @@
-//! Getting an answer to one range request: redirects, credentials and statuses.
+//! Getting an answer to one request: redirects, credentials, cookies and statuses.
 //!
 //! Where redirects end is remembered, to save their requests, and forgotten at the first trouble
 //! there, since that may be a signed URL that has expired. Credentials go only to the scheme, host
 //! and port that the user named, and once a chain has left those they stay behind for good. Of a
 //! URL that a redirect gave, messages show only the host: the rest may be a signature.
 
-use std::error::Error;
-use std::io;
+use std::fmt::Debug;
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, AtomicU16, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
 
-use reqwest::header::{ACCEPT_ENCODING, CONTENT_ENCODING, LOCATION, RANGE};
-use reqwest::{Method, RequestBuilder, Response, StatusCode, Url};
+use bytes::BytesMut;
+use cookie_store::CookieStore;
+use futures_util::future::BoxFuture;
+use http::header::{self, HeaderMap, HeaderValue};
+use http::request::Parts;
+use http::{Method, Request, StatusCode};
+use percent_encoding::percent_decode_str;
+use tokio::time::timeout;
+use tracing::debug;
 
 use super::Http;
-use super::headers::{retry_after, text};
-use crate::client::Meter;
-use crate::client::retry::{Failure, Retry};
-use crate::error::printable;
+use super::dial::{CHECK_LOGIN, basic};
+use super::digests::Stated;
+use super::gate::{Gate, Pass};
+use super::headers::coding;
+use super::pool::Response;
+use super::reason::reason;
+use super::waits::stated_wait;
+use crate::client::meter::Meter;
+use crate::client::retry::Failure;
+use crate::client::url::SourceUrl;
 use crate::{ErrorKind, ObjectName};
 
 /// More than any real chain, and few enough to end a loop cheaply.
@@ -27,184 +41,307 @@ const MAX_REDIRECTS: usize = 10;
 /// URL, and twice for fresh ones that expired on the way.
 const MAX_RESOLVES: usize = 3;
 
-#[derive(Clone)]
-struct Hop {
-    url: Url,
-    /// The chain has not left the user's origin.
-    at_home: bool,
+/// How much of a refusal's body is read for its reason, and for how long.
+const REFUSAL: (usize, Duration) = (16 * 1024, Duration::from_secs(1));
+
+/// The most cookies kept for one object, and the longest.
+const COOKIES: (usize, usize) = (32, 4096);
+
+/// What a particular service adds to plain HTTP. It sees only requests to its own origin.
+pub(in crate::client) trait Service: Send + Sync + Debug {
+    /// Authorises `request` just before each attempt, and may refresh credentials to do so. It may
+    /// rewrite the URI, which is absolute.
+    fn sign<'a>(&'a self, request: &'a mut Parts) -> BoxFuture<'a, Result<(), Failure>>;
+
+    /// Puts an answer other than a success in its own words, before any redirect is followed. With
+    /// `None` the answer means what it does elsewhere. `body` may be cut short.
+    fn refusal(&self, status: StatusCode, headers: &HeaderMap, body: &[u8]) -> Option<Failure>;
 }
 
-/// The way to one object.
+#[derive(Clone)]
+struct Hop {
+    url: SourceUrl,
+    /// The chain has not left the origin at which it started.
+    has_stayed: bool,
+    /// What the redirects so far have said.
+    stated: Stated,
+}
+
+/// A response that is not a refusal, and the digests that came with it.
+pub(super) struct Answer {
+    pub(super) response: Response,
+    pub(super) stated: Stated,
+}
+
+/// The way to one object at one mirror.
 pub(super) struct Route {
     pub(super) http: Arc<Http>,
     pub(super) meter: Arc<Meter>,
+    gate: Arc<Gate>,
     name: Option<ObjectName>,
     start: Hop,
+    /// It starts at the origin that the user's headers are for.
+    starts_at_home: bool,
     remembered: Mutex<Option<Hop>>,
+    cookies: Mutex<CookieStore>,
+    has_served: AtomicBool,
+    last_status: AtomicU16,
 }
 
 impl Route {
-    pub(super) fn new(http: Arc<Http>, name: Option<&ObjectName>, meter: Arc<Meter>) -> Self {
-        let start = Hop { url: http.url.object(name), at_home: true };
-        Self { http, meter, name: name.cloned(), start, remembered: Mutex::default() }
+    /// The way to `name` under `base`, or to `base` itself.
+    pub(super) fn new(
+        http: &Arc<Http>,
+        base: &SourceUrl,
+        name: Option<&ObjectName>,
+        meter: Arc<Meter>,
+    ) -> Self {
+        Self {
+            gate: http.gate_of(base),
+            starts_at_home: base.parsed().origin() == http.url().parsed().origin(),
+            http: http.clone(),
+            meter,
+            name: name.cloned(),
+            start: Hop { url: base.object(name), has_stayed: true, stated: Stated::default() },
+            remembered: Mutex::default(),
+            cookies: Mutex::default(),
+            has_served: false.into(),
+            last_status: 0.into(),
+        }
     }
 
-    /// Asks for `bytes`. The response is not encoded, and its status is 200, 206 or 416.
-    pub(super) async fn get(
-        &self,
-        bytes: Range<u64>,
-        retry: &Retry<'_>,
-    ) -> Result<Response, Failure> {
-        let mut resolves = 0;
+    /// The status of the last response, if there has been one.
+    pub(super) fn last_status(&self) -> Option<u16> {
+        Some(self.last_status.load(Relaxed)).filter(|&status| status != 0)
+    }
+
+    /// Whether a header may be added that a signature would have to cover.
+    pub(super) fn takes_signed_headers(&self) -> bool {
+        let hop = self.shortcut();
+        let is_signed_by_user =
+            self.is_at_home(&hop) && self.http.headers.contains_key(header::AUTHORIZATION);
+        !hop.url.is_signed() && !is_signed_by_user
+    }
+
+    /// Asks for `bytes`, or for all. The response is not encoded, and its status is 200, 203 or
+    /// 206, or 416 for a range.
+    pub(super) async fn get(&self, bytes: Option<Range<u64>>) -> Result<Answer, Failure> {
+        let pass = self.gate.enter(&self.meter).await?;
+        let mut headers = HeaderMap::new();
+        if let Some(bytes) = bytes {
+            let range = format!("bytes={}-{}", bytes.start, bytes.end - 1);
+            headers.insert(header::RANGE, range.try_into().expect("digits are plain text"));
+            headers.insert("want-repr-digest", HeaderValue::from_static("sha-256=9, sha-512=5"));
+        }
+        let mut resolves = 1;
         loop {
-            resolves += 1;
-            let followed = self.follow(self.shortcut(), &bytes, retry).await;
-            *self.remembered() = None;
-            let (hop, response) = followed?;
-            let status = response.status().as_u16();
-            if matches!(status, 200 | 206 | 416) {
-                *self.remembered() = Some(hop);
-                return unencoded(response);
-            }
-            let may_have_expired = hop.url != self.start.url && matches!(status, 400..=404 | 410);
-            if !may_have_expired || resolves == MAX_RESOLVES {
-                return Err(self.refusal(&hop, &response));
+            let mut hop = self.shortcut();
+            match self.follow(&mut hop, &headers).await {
+                Ok(mut response) => {
+                    pass.served();
+                    response.pass = Some(pass);
+                    self.has_served.store(true, Relaxed);
+                    let mut stated = hop.stated.clone();
+                    stated.add(response.status, &response.headers);
+                    *self.remembered() = Some(hop);
+                    return Ok(Answer { response: unencoded(response)?, stated });
+                }
+                Err((failure, status)) => {
+                    *self.remembered() = None;
+                    let may_have_expired = hop.url != self.start.url
+                        && matches!((&failure, status), (Failure::Fatal(_), 400..=404 | 410));
+                    if !may_have_expired || resolves == MAX_RESOLVES {
+                        return Err(self.heed(failure, status, &pass));
+                    }
+                    resolves += 1;
+                }
             }
         }
     }
 
-    /// Sends `HEAD` to where the last range came from, once.
-    pub(super) async fn head(&self, retry: &Retry<'_>) -> Result<Response, Failure> {
-        self.send(self.request(Method::HEAD, &self.shortcut()), retry).await
+    /// Sends `HEAD` to where the last range came from, once. Any status is returned.
+    pub(super) async fn head(&self, headers: HeaderMap) -> Result<Response, Failure> {
+        let _pass = self.gate.enter(&self.meter).await?;
+        Ok(self.send(Method::HEAD, &self.shortcut(), &headers).await?.1)
+    }
+
+    /// Has all requests to this origin respect what one failure shows.
+    fn heed(&self, failure: Failure, status: u16, pass: &Pass) -> Failure {
+        if let Failure::Busy(cause, Some(wait)) = &failure {
+            self.gate.close(*wait, cause);
+        }
+        // Some servers turn away a connection too many with 403.
+        let may_be_crowded = !matches!(failure, Failure::Fatal(_))
+            || (status == 403 && self.http.service.is_none() && self.has_served.load(Relaxed));
+        let Some(limit) = may_be_crowded.then(|| pass.refused()).flatten() else { return failure };
+        debug!("{} now gets at most {limit} requests at once", self.meter.source.label);
+        match failure {
+            Failure::Fatal(error) => Failure::Broken(error.to_string()),
+            other => other,
+        }
+    }
+
+    /// Moves `hop` to the end of its redirects. A failure comes with its status, or 0.
+    async fn follow(&self, hop: &mut Hop, headers: &HeaderMap) -> Result<Response, (Failure, u16)> {
+        for _ in 0..=MAX_REDIRECTS {
+            let sent = self.send(Method::GET, hop, headers).await;
+            let (request, mut response) = sent.map_err(|failure| (failure, 0))?;
+            let status = response.status.as_u16();
+            if matches!(status, 200 | 203 | 206) {
+                return Ok(response);
+            }
+            let mut body = BytesMut::new();
+            let _ = timeout(REFUSAL.1, response.read_into(&mut body, REFUSAL.0)).await;
+            if let Some(service) = self.http.service.as_ref().filter(|_| self.is_at_home(hop))
+                && let Some(failure) = service.refusal(response.status, &response.headers, &body)
+            {
+                return Err((failure, status));
+            }
+            match (status, response.headers.get(header::LOCATION)) {
+                (416, _) if headers.contains_key(header::RANGE) => return Ok(response),
+                (301..=303 | 307 | 308, Some(location)) => {
+                    self.redirect(hop, location).map_err(|failure| (failure, status))?;
+                    hop.stated.add(response.status, &response.headers);
+                }
+                _ => return Err((self.refusal(hop, &request, &response, &body), status)),
+            }
+        }
+        let why = format!("it redirects more than {MAX_REDIRECTS} times in a row; check the URL");
+        Err((Failure::fatal(ErrorKind::Protocol, why), 0))
+    }
+
+    async fn send(
+        &self,
+        method: Method,
+        hop: &Hop,
+        headers: &HeaderMap,
+    ) -> Result<(Parts, Response), Failure> {
+        let mut request = self.request(method, hop)?;
+        request.headers.extend(headers.clone());
+        if let Some(service) = self.http.service.as_ref().filter(|_| self.is_at_home(hop)) {
+            service.sign(&mut request).await?;
+        }
+        let response = self.http.pool.send(&request, &self.meter).await?;
+        self.last_status.store(response.status.as_u16(), Relaxed);
+        let mut cookies = self.cookies();
+        for cookie in response.headers.get_all(header::SET_COOKIE) {
+            if let Some(cookie) = cookie.to_str().ok().filter(|cookie| cookie.len() <= COOKIES.1) {
+                if cookies.iter_any().count() >= COOKIES.0 {
+                    cookies.clear();
+                }
+                // One that is malformed, or is for another site, is ignored.
+                let _ = cookies.parse(cookie, hop.url.parsed());
+            }
+        }
+        Ok((request, response))
+    }
+
+    fn request(&self, method: Method, hop: &Hop) -> Result<Parts, Failure> {
+        const AGENT: &str = concat!("bucketline/", env!("CARGO_PKG_VERSION"));
+        let unfit = || Failure::fatal(ErrorKind::Settings, "its URL is too long or cannot be sent");
+        let (mut request, ()) = Request::new(()).into_parts();
+        (request.method, request.uri) = (method, hop.url.uri().ok_or_else(unfit)?);
+        let (headers, url) = (&mut request.headers, hop.url.parsed());
+        headers.insert(header::USER_AGENT, HeaderValue::from_static(AGENT));
+        headers.insert(header::ACCEPT, HeaderValue::from_static("*/*"));
+        headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        if !url.username().is_empty() || url.password().is_some() {
+            let decoded = |text| percent_decode_str(text).collect::<Vec<_>>();
+            let password = decoded(url.password().unwrap_or_default());
+            headers.insert(header::AUTHORIZATION, basic(&decoded(url.username()), &password));
+        }
+        if self.is_at_home(hop) {
+            headers.extend(self.http.headers.clone());
+        }
+        let cookies = self.cookies();
+        let mut pairs: Vec<_> = cookies
+            .get_request_values(url)
+            .map(|(name, value)| format!("{name}={value}"))
+            .collect();
+        if !pairs.is_empty() {
+            let given = headers.get_all(header::COOKIE).iter().filter_map(|it| it.to_str().ok());
+            pairs.extend(given.map(String::from));
+            let mut all = HeaderValue::try_from(pairs.join("; ")).map_err(|_| unfit())?;
+            all.set_sensitive(true);
+            headers.insert(header::COOKIE, all);
+        }
+        Ok(request)
+    }
+
+    fn redirect(&self, hop: &mut Hop, location: &HeaderValue) -> Result<(), Failure> {
+        let bad = |to| Failure::fatal(ErrorKind::Protocol, format_args!("it redirects {to}"));
+        let url = str::from_utf8(location.as_bytes()).ok().and_then(|to| hop.url.join(to));
+        let url = url.ok_or_else(|| bad("to something other than an http or https URL"))?;
+        if (hop.url.parsed().scheme(), url.parsed().scheme()) == ("https", "http") {
+            return Err(bad("from https to plain http, which is not followed"));
+        }
+        hop.has_stayed &= url.parsed().origin() == self.start.url.parsed().origin();
+        hop.url = if hop.has_stayed { url.with_login_of(&self.start.url) } else { url };
+        Ok(())
+    }
+
+    fn refusal(&self, hop: &Hop, request: &Parts, response: &Response, body: &[u8]) -> Failure {
+        let (status, is_redirected) = (response.status, hop.url != self.start.url);
+        let mut who = if is_redirected {
+            format!("{}, where it redirects,", hop.url.parsed().origin().ascii_serialization())
+        } else {
+            "it".into()
+        };
+        if let Some(proxy) = &response.relay {
+            who = format!("{who} or {}", proxy.label);
+        }
+        let about = self.name.as_ref().map(|name| format!(" for {:?}", name.as_str()));
+        let reason = reason(&response.headers, body, request, is_redirected);
+        let because = reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
+        let said = format!("{who} answers {status}{}{because}", about.unwrap_or_default());
+        let wait = stated_wait(status, &response.headers);
+        let has_code = |code: &str| reason.as_ref().is_some_and(|it| it.starts_with(code));
+        let (kind, advice) = match status.as_u16() {
+            408 | 425 | 429 | 500 | 502..=504 | 509 | 520..=524 | 529 => {
+                return Failure::Busy(said, wait);
+            }
+            // An object that is being prepared, and a rate limit as GitHub states it.
+            202 | 403 | 420 if wait.is_some() => return Failure::Busy(said, wait),
+            400 if has_code("RequestTimeout") => return Failure::Busy(said, wait),
+            404 | 410 => (ErrorKind::NotFound, "there is no such object"),
+            401 | 403 if !hop.has_stayed => {
+                (ErrorKind::Denied, "credentials do not follow a redirect, so give the final URL")
+            }
+            401..=403 => (ErrorKind::Denied, "check --header, or whether a signed URL has expired"),
+            407 => (ErrorKind::Denied, CHECK_LOGIN),
+            300..400 => (ErrorKind::Protocol, "it does not say where to go instead"),
+            _ => (ErrorKind::Protocol, "check the URL and any --header"),
+        };
+        // Our advice is a guess, and would mislead beside the origin's own words.
+        let advice = if reason.is_some() { String::new() } else { format!("; {advice}") };
+        Failure::fatal(kind, format_args!("{said}{advice}"))
+    }
+
+    fn is_at_home(&self, hop: &Hop) -> bool {
+        self.starts_at_home && hop.has_stayed
     }
 
     fn shortcut(&self) -> Hop {
         self.remembered().clone().unwrap_or_else(|| self.start.clone())
     }
 
-    fn request(&self, method: Method, hop: &Hop) -> RequestBuilder {
-        let request = self.http.client.request(method, hop.url.clone());
-        let request = request.header(ACCEPT_ENCODING, "identity");
-        if hop.at_home { request.headers(self.http.headers.clone()) } else { request }
-    }
-
-    async fn send(&self, request: RequestBuilder, retry: &Retry<'_>) -> Result<Response, Failure> {
-        let sent = retry.within(request.send()).await;
-        if !matches!(&sent, Ok(Err(error)) if error.is_connect() || error.is_builder()) {
-            self.meter.pay(0, 1);
-        }
-        Ok(sent??)
-    }
-
     fn remembered(&self) -> MutexGuard<'_, Option<Hop>> {
         self.remembered.lock().expect("no holder panics")
     }
 
-    async fn follow(
-        &self,
-        mut hop: Hop,
-        bytes: &Range<u64>,
-        retry: &Retry<'_>,
-    ) -> Result<(Hop, Response), Failure> {
-        for _ in 0..=MAX_REDIRECTS {
-            let range = format!("bytes={}-{}", bytes.start, bytes.end - 1);
-            let response =
-                self.send(self.request(Method::GET, &hop).header(RANGE, range), retry).await?;
-            if !matches!(response.status().as_u16(), 301..=303 | 307 | 308) {
-                return Ok((hop, response));
-            }
-            hop = self.redirect(&hop, &response)?;
-        }
-        let why = format!("it redirects more than {MAX_REDIRECTS} times in a row; check the URL");
-        Err(Failure::fatal(ErrorKind::Protocol, why))
-    }
-
-    fn redirect(&self, from: &Hop, response: &Response) -> Result<Hop, Failure> {
-        let bad = |to| Failure::fatal(ErrorKind::Protocol, format_args!("it redirects {to}"));
-        let location = response.headers().get(LOCATION);
-        let mut url = location
-            .and_then(|location| from.url.join(str::from_utf8(location.as_bytes()).ok()?).ok())
-            .ok_or_else(|| bad("without saying where to"))?;
-        match (from.url.scheme(), url.scheme()) {
-            (_, "https") | ("http", "http") => {}
-            (_, "http") => return Err(bad("from https to plain http, which is not followed")),
-            _ => return Err(bad("to something other than an http or https URL")),
-        }
-        let home = &self.start.url;
-        let at_home = from.at_home && url.origin() == home.origin();
-        if at_home && url.username().is_empty() {
-            // These fail only on a URL with no host.
-            let _ = (url.set_username(home.username()), url.set_password(home.password()));
-        }
-        Ok(Hop { url, at_home })
-    }
-
-    fn refusal(&self, hop: &Hop, response: &Response) -> Failure {
-        let status = response.status();
-        let who = if hop.url == self.start.url {
-            "it".into()
-        } else {
-            format!("{}, where it redirects,", hop.url.origin().ascii_serialization())
-        };
-        let about = self.name.as_ref().map(|name| format!(" for {:?}", name.as_str()));
-        let said = format!("{who} answers {status}{}", about.unwrap_or_default());
-        let (kind, advice) = match status.as_u16() {
-            408 | 425 | 429 | 500 | 502..=504 | 520..=524 => {
-                return Failure::Busy(said, retry_after(response.headers()));
-            }
-            404 | 410 => (ErrorKind::NotFound, "there is no such object"),
-            401 | 403 if !hop.at_home => {
-                (ErrorKind::Denied, "credentials do not follow a redirect, so give the final URL")
-            }
-            401 | 403 => (ErrorKind::Denied, "check --header, or whether a signed URL has expired"),
-            _ if status == StatusCode::PROXY_AUTHENTICATION_REQUIRED => {
-                (ErrorKind::Denied, "check the user and password in the proxy variable")
-            }
-            _ => (ErrorKind::Protocol, "check the URL and any --header"),
-        };
-        Failure::fatal(kind, format_args!("{said}; {advice}"))
+    fn cookies(&self) -> MutexGuard<'_, CookieStore> {
+        self.cookies.lock().expect("no holder panics")
     }
 }
 
 fn unencoded(response: Response) -> Result<Response, Failure> {
-    let has_data = response.status().is_success();
-    match text(response.headers(), CONTENT_ENCODING) {
-        Some(coding) if has_data && !coding.eq_ignore_ascii_case("identity") => {
-            let why = format!(
-                "it sends Content-Encoding {coding:?} though asked for identity, so its ranges \
-                 may not be those of the file; serve the object without that header"
-            );
-            Err(Failure::fatal(ErrorKind::Protocol, why))
-        }
-        _ => Ok(response),
-    }
-}
-
-/// Only the innermost cause is told, since the outer ones repeat the URL.
-impl From<reqwest::Error> for Failure {
-    fn from(error: reqwest::Error) -> Self {
-        let error = error.without_url();
-        let mut cause: &(dyn Error + 'static) = &error;
-        loop {
-            let wrapped = cause.downcast_ref::<io::Error>().and_then(io::Error::get_ref);
-            let Some(inner) = wrapped.map(|inner| inner as _).or(cause.source()) else { break };
-            cause = inner;
-        }
-        let said = printable(&cause.to_string());
-        match cause.downcast_ref() {
-            Some(rustls::Error::InvalidCertificate(_)) => Self::fatal(
-                ErrorKind::Denied,
-                format_args!(
-                    "{said}; if it is self-signed or from a private authority, use --ca-file"
-                ),
-            ),
-            Some(_) if error.is_connect() => Self::fatal(
-                ErrorKind::Protocol,
-                format_args!("the TLS handshake failed ({said}); check that the port speaks https"),
-            ),
-            _ if error.is_builder() => Self::fatal(ErrorKind::Settings, said),
-            _ if error.is_connect() => Self::Broken(format!("cannot connect: {said}")),
-            _ => Self::Broken(format!("the connection failed: {said}")),
-        }
-    }
+    let Some((name, coding)) = coding(&response.headers).filter(|_| response.status.is_success())
+    else {
+        return Ok(response);
+    };
+    let why = format!(
+        "it sends {name} {coding:?} though asked for identity, so its ranges may not be those of \
+         the file; serve the object without that header"
+    );
+    Err(Failure::fatal(ErrorKind::Protocol, why))
 }

@@ -1,6 +1,7 @@
 use proptest::prelude::*;
 
 use super::*;
+use crate::ObjectInfo;
 use crate::testing::seeded;
 
 fn headers(pairs: &[(&'static str, &str)]) -> HeaderMap {
@@ -9,16 +10,19 @@ fn headers(pairs: &[(&'static str, &str)]) -> HeaderMap {
 
 #[test]
 fn content_ranges_as_origins_write_them() {
-    let right = Some(ContentRange { start: 5, end: 10, total: 10 });
+    let right = Some(ContentRange { start: 5, end: 10, total: Some(10) });
     for text in ["bytes 5-9/10", " Bytes  5 - 9 / 10 ", "bytes=5-9/10", "bytes 05-09/010"] {
         assert_eq!(ContentRange::parse(text), right, "{text}");
     }
+    let unstated = Some(ContentRange { start: 5, end: 10, total: None });
+    assert_eq!(ContentRange::parse("bytes 5-9/*"), unstated);
     for text in [
         "",
         "5-9/10",
         "items 5-9/10",
         "bytes */10",
-        "bytes 5-9/*",
+        "bytes 5-9/",
+        "bytes 0-18446744073709551615/*",
         "bytes 5-10/10",
         "bytes 9-5/10",
         "bytes +5-9/10",
@@ -32,13 +36,20 @@ fn content_ranges_as_origins_write_them() {
 }
 
 #[test]
-fn a_pause_is_seconds_or_a_date_on_the_origins_clock() {
-    let pause = |pairs| retry_after(&headers(pairs)).map(|pause| pause.as_secs());
-    assert_eq!(pause(&[("retry-after", "7")]), Some(7));
-    let (now, then) = ("Sun, 06 Nov 1994 08:49:37 GMT", "Sun, 06 Nov 1994 08:50:00 GMT");
-    let pairs = [("retry-after", then), ("date", now)];
-    assert_eq!((pause(&pairs), pause(&pairs[..1])), (Some(23), None));
-    assert_eq!(pause(&[("retry-after", "-1")]), None);
+fn a_tag_is_one_version_whether_or_not_a_cache_marks_it_weak() {
+    let of = |etag, date| Validators::of(&headers(&[("etag", etag), ("last-modified", date)]));
+    let (strong, weak) = (of("\"v1\"", "Mon"), of("W/\"v1\"", "Mon"));
+    // Peers of the first release send exactly these.
+    assert_eq!([strong.version(), weak.version()], ["ETag \"v1\"", "ETag \"v1\", date Mon"]);
+    assert!(strong.check(&weak).is_ok() && weak.check(&of("v1", "Tue")).is_ok());
+    assert_eq!(strong.normal_version(), weak.normal_version());
+    assert_eq!(strong.normal_version(), of("v1", "Mon").normal_version());
+    assert_ne!(weak.normal_version(), of("W/\"v1\"", "Tue").normal_version());
+
+    let agree =
+        |a: &Validators, b: &Validators| ObjectInfo::versions_agree(&a.version(), &b.version());
+    assert!(agree(&strong, &weak) && agree(&weak, &strong));
+    assert!(!agree(&weak, &of("W/\"v1\"", "Tue")) && !agree(&strong, &of("W/\"v2\"", "Mon")));
 }
 
 #[test]
@@ -61,14 +72,14 @@ proptest! {
         [first, last, total] in prop::array::uniform3(prop_oneof![0..4u64, 0..1u64 << 60, any::<u64>()])
     ) {
         let sound = first <= last && last < total && total <= 1 << 60;
-        let expected = sound.then(|| ContentRange { start: first, end: last + 1, total });
+        let expected = sound.then(|| ContentRange { start: first, end: last + 1, total: Some(total) });
         prop_assert_eq!(ContentRange::parse(&format!("bytes {first}-{last}/{total}")), expected);
     }
 
     #[test]
     fn no_text_gives_an_unsound_range(text in "(bytes|é)?[ =][0-9 ]{0,3}[-+*][0-9]{0,3}/[0-9*é]{0,4}") {
         if let Some(range) = ContentRange::parse(&text) {
-            prop_assert!(range.start < range.end && range.end <= range.total);
+            prop_assert!(range.start < range.end && range.total.is_none_or(|total| range.end <= total));
         }
     }
 

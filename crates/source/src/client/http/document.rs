@@ -1,0 +1,105 @@
+//! Plain `GET`s of short documents, such as listings and the replies of an API.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use http::HeaderMap;
+use tokio::time::timeout;
+
+use super::Http;
+use super::body::is_whole;
+use super::pool::Response;
+use super::route::Route;
+use crate::client::meter::Meter;
+use crate::client::mirrors::Mirrors;
+use crate::client::retry::{Failure, Retry};
+use crate::client::url::SourceUrl;
+use crate::{ErrorKind, SourceError};
+
+/// A whole response.
+#[derive(Clone, Debug)]
+pub struct Document {
+    /// The headers of the last response, after any redirects.
+    pub headers: HeaderMap,
+    /// Its body.
+    pub body: Bytes,
+}
+
+/// Why a single `GET` gave no [`Document`].
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{error}")]
+pub struct FailedGet {
+    /// What went wrong. It is [`ErrorKind::Unavailable`] if another try may succeed.
+    pub error: SourceError,
+    /// The status of the last response, if there was one.
+    pub status: Option<u16>,
+    /// The pause that the origin asks for.
+    pub wait: Option<Duration>,
+}
+
+impl Http {
+    /// Fetches `url`, with the retries and waits of any request. Its requests are counted, and its
+    /// bytes are not, since they are not the object's.
+    #[allow(dead_code, reason = "trees are to be built on this")]
+    pub(in crate::client) async fn get(
+        self: &Arc<Self>,
+        url: &SourceUrl,
+        max_bytes: u64,
+        meter: &Arc<Meter>,
+    ) -> Result<Document, SourceError> {
+        let route = Route::new(self, url, None, meter.clone());
+        let mut retry = Retry::new(meter);
+        loop {
+            let answer = Mirrors::single().insist(&mut retry, |_| route.get(None)).await?;
+            match read(answer.response, max_bytes, meter.source.timeout).await {
+                Ok(document) => {
+                    retry.progressed();
+                    return Ok(document);
+                }
+                Err(failure) => retry.after(failure).await?,
+            }
+        }
+    }
+
+    pub(in crate::client) async fn get_once(
+        self: &Arc<Self>,
+        url: &SourceUrl,
+        max_bytes: u64,
+        meter: &Arc<Meter>,
+    ) -> Result<Document, FailedGet> {
+        let (route, limit) = (Route::new(self, url, None, meter.clone()), meter.source.timeout);
+        let attempt = async { read(route.get(None).await?.response, max_bytes, limit).await };
+        timeout(limit, attempt).await.unwrap_or(Err(Failure::Silent)).map_err(|failure| {
+            let wait = if let Failure::Busy(_, wait) = failure { wait } else { None };
+            FailedGet { error: failure.into_error(), status: route.last_status(), wait }
+        })
+    }
+}
+
+async fn read(
+    mut response: Response,
+    max_bytes: u64,
+    max_silence: Duration,
+) -> Result<Document, Failure> {
+    let too_long = || {
+        let why = format!("its answer is longer than the limit of {max_bytes} bytes");
+        Err(Failure::fatal(ErrorKind::Protocol, why))
+    };
+    if !is_whole(&response) {
+        return Err(Failure::fatal(ErrorKind::Protocol, "asked for all, it answers with a range"));
+    }
+    if response.length.is_some_and(|length| length > max_bytes) {
+        return too_long();
+    }
+    let mut body = BytesMut::new();
+    while let Some(chunk) =
+        timeout(max_silence, response.chunk()).await.or(Err(Failure::Silent))??
+    {
+        if (body.len() + chunk.len()) as u64 > max_bytes {
+            return too_long();
+        }
+        body.extend_from_slice(&chunk);
+    }
+    Ok(Document { headers: std::mem::take(&mut response.headers), body: body.freeze() })
+}
