@@ -80,8 +80,8 @@ impl Cluster {
                 Action::Send(to, frame) => self.send(me, to, frame),
                 Action::SendData(to, mut send) => {
                     while let Some(part) = send.next_frame() {
-                        let body = self.peers[me].store().read(part.range());
-                        self.send(me, to, part.encode(&body));
+                        let frame = part.encode(|range| self.peers[me].store().read(range));
+                        self.send(me, to, frame);
                     }
                 }
                 Action::Read(range) => {
@@ -97,8 +97,8 @@ impl Cluster {
                 }
                 Action::Notice(Notice::Convicted(proof)) => self.blames.push((me, proof.peer)),
                 Action::Notice(Notice::Dropped(peer, _)) => self.blames.push((me, peer)),
-                Action::Complete | Action::Failed(_) => self.ended[me] = true,
-                Action::Notice(_) | Action::Crash | Action::ResetLinks => {}
+                Action::Complete | Action::Failed(_) | Action::Stranded => self.ended[me] = true,
+                Action::Notice(_) | Action::Withdraw(_) | Action::Crash | Action::ResetLinks => {}
             }
         }
     }

@@ -43,14 +43,14 @@ pub mod machine {
             witness::Roster,
         },
         contract::{
-            Action, Context, DataSend, Event, Held, MemoryStore, Notice, ProbeId, Protocol, Store,
-            TimerId,
+            Action, Context, DataSend, Event, Held, MemoryStore, Notice, ProbeId, Protocol,
+            SendQueue, Store, TimerId, WaitEnd, Waiting,
         },
-        download::Download,
+        download::{Download, Linger},
         fault::Actor,
         shared::pieces::Pieces,
         vocabulary::{
-            Digest, Forgery, Form, Message, Params, Runs, Status, Violation, parse_duration,
+            Digest, Forgery, Form, Message, Pace, Params, Runs, Status, Violation, parse_duration,
         },
     };
 }

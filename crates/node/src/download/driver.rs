@@ -9,9 +9,9 @@ use std::{
 use bucketline_net::{Absence, Channel, ChannelEvent, Mesh};
 use bucketline_protocol::{
     PeerId,
-    machine::{Action, Actor, Event, Message, Notice, ProbeId, Violation},
+    machine::{Action, Actor, Event, Linger, Message, Notice, ProbeId, SendQueue, Violation},
 };
-use bucketline_source::{Delivery, Reader, SourceError, Usage};
+use bucketline_source::{Delivery, ErrorKind as SourceErrorKind, Reader, SourceError, Usage};
 use futures_util::{
     FutureExt, StreamExt,
     future::{BoxFuture, OptionFuture},
@@ -19,11 +19,11 @@ use futures_util::{
 };
 use tokio::time::{MissedTickBehavior, interval, timeout};
 use tokio_util::sync::CancellationToken;
-use tracing::debug;
+use tracing::{debug, warn};
 
 use super::{
-    linger::Linger, options::DownloadOptions, outbound::Outbound, publish::publish,
-    reporter::Reporter, timers::Timers,
+    options::DownloadOptions, outbound::Outbound, publish::publish, reporter::Reporter,
+    timers::Timers,
 };
 use crate::{
     Error, ErrorKind, blocking,
@@ -62,6 +62,8 @@ pub(super) struct Driver {
     reader: Option<Reader>,
     /// Whether the source is still wanted.
     reading: bool,
+    /// Why the source failed, while peers may yet make up for it.
+    source_error: Option<SourceError>,
     probes: VecDeque<ProbeId>,
     timers: Timers,
     file_work: FuturesUnordered<BoxFuture<'static, FileWork>>,
@@ -93,6 +95,7 @@ impl Driver {
             channel,
             reading: reader.is_some(),
             reader,
+            source_error: None,
             probes: VecDeque::new(),
             timers: Timers::new(),
             file_work: FuturesUnordered::new(),
@@ -189,7 +192,15 @@ impl Driver {
                 self.handle(Event::Probed(id, values));
             }
             Err(_) if self.complete => self.reading = false,
-            Err(error) => return Err(error.into()),
+            // What was read of an object that has since changed is no use to anyone.
+            Err(error) if error.kind() == SourceErrorKind::Changed => return Err(error.into()),
+            Err(error) => {
+                if self.links.iter().any(Option::is_some) {
+                    warn!("{error}; trying to finish from the other peers");
+                }
+                (self.reading, self.source_error) = (false, Some(error));
+                self.handle(Event::SourceFailed);
+            }
         }
         Ok(())
     }
@@ -197,7 +208,11 @@ impl Driver {
     fn on_link_event(&mut self, event: ChannelEvent) {
         match event {
             ChannelEvent::Up(peer, sender) => {
-                self.links[peer.index()] = Some(Outbound::new(sender, self.data.clone()));
+                if sender.opening().wire_version >= 2 {
+                    self.handle(Event::SpeaksV2(peer));
+                }
+                let queue = SendQueue::new(self.actor.download().params(), peer);
+                self.links[peer.index()] = Some(Outbound::new(sender, queue, self.data.clone()));
                 self.handle(Event::LinkUp(peer));
             }
             ChannelEvent::Frame(peer, frame) => {
@@ -242,6 +257,7 @@ impl Driver {
                         reader.read(range);
                     }
                 }
+                Action::Withdraw(_) => {}
                 Action::Probe(id, bits) => {
                     self.probes.push_back(id);
                     if let Some(reader) = self.reader()? {
@@ -258,6 +274,9 @@ impl Driver {
                 }
                 Action::Complete => self.on_complete()?,
                 Action::Failed(why) => return Err(Error::new(ErrorKind::Untrusted, why)),
+                Action::Stranded => {
+                    return Err(self.source_error.take().expect("the source has failed").into());
+                }
                 Action::Crash => {
                     let _ = timeout(LAST_WORDS, self.channel.flush()).await;
                     crash();
@@ -332,6 +351,12 @@ impl Driver {
 
     /// Does the periodic work, and says whether it is time to leave.
     fn tick(&mut self) -> bool {
+        if !self.complete {
+            let unjoined = |peer: PeerId| self.links[peer.index()].is_none();
+            let mut starting = self.mesh.links();
+            starting.retain(|link| link.up && unjoined(link.peer));
+            starting.into_iter().for_each(|link| self.handle(Event::Reachable(link.peer)));
+        }
         let (now, sent) = (self.timers.now(), self.sent_bytes().collect::<Vec<_>>());
         let download = self.actor.download();
         let most = most_bytes_served(download.params().bits);

@@ -4,7 +4,6 @@
 
 mod controls;
 mod driver;
-mod linger;
 mod options;
 mod outbound;
 mod publish;

@@ -110,6 +110,11 @@ impl Reporter {
                 self.report.gave_up = true;
                 Event::GaveUp
             }
+            Notice::Relieved => {
+                return warn!(
+                    "this peer's source is slow, so its share is coming from other peers"
+                );
+            }
             Notice::CatchingUp => return info!("catching up from peers that have finished"),
             Notice::FellBack => return info!("they did not deliver, so reading this peer's share"),
         };

@@ -81,6 +81,7 @@ impl Protocol for Committee {
             (peer.index() + peers - (chunk / per_block) as usize) % peers < members
         });
         self.collector.flush(cx);
+        self.collector.relay(cx);
     }
 
     fn waiting_for(&mut self, cx: &Context) -> Vec<PeerId> {

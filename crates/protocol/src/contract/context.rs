@@ -9,12 +9,17 @@ use std::{any::Any, time::Duration};
 use bytes::Bytes;
 
 use super::{
-    io::{Action, DataSend, Notice, ProbeId, TimerId},
+    data_send::DataSend,
+    io::{Action, Notice, ProbeId, TimerId},
     link::{Link, Reach},
     state::State,
     store::{Held, Store},
 };
 use crate::vocabulary::{BitRange, Conviction, Digest, Message, Params, PeerId, Runs, Settings};
+
+/// How long peers that are started together may take to begin accepting connections, when the
+/// others' arrivals show no sign of a busy machine.
+const START_SPREAD: Duration = Duration::from_millis(500);
 
 /// A protocol's handle on its download.
 pub struct Context<'a> {
@@ -34,6 +39,11 @@ impl Context<'_> {
         &self.state.params.settings
     }
 
+    /// How many peers may lie.
+    pub fn max_liars(&self) -> usize {
+        self.settings().max_liars()
+    }
+
     /// This peer.
     pub fn me(&self) -> PeerId {
         self.state.params.me
@@ -51,14 +61,35 @@ impl Context<'_> {
         id
     }
 
+    /// Has the download advance again by `time`. It may do so sooner, so ask anew at each advance.
+    pub(crate) fn wake_at(&mut self, time: Duration) {
+        if self.state.alarms.first_key_value().is_none_or(|(&first, _)| time < first) {
+            let id = self.set_timer(time.saturating_sub(self.now()));
+            self.state.alarms.insert(time, id);
+        }
+    }
+
+    /// When a peer that was started with this one would have shown itself. The longer the others
+    /// took, the longer it may.
+    pub(crate) fn start_is_over_at(&self) -> Duration {
+        START_SPREAD + self.state.last_arrival * 3
+    }
+
     /// Announces a phase or cycle. Do so before sending its messages.
     pub fn enter_phase(&mut self, phase: u32) {
         self.note_progress();
+        self.state.phase = phase;
         self.notice(Notice::Phase(phase));
     }
 
-    /// Says that something useful arrived, though no bit became known: the download is not stalled.
-    pub fn note_progress(&mut self) {
+    /// Says that `peer` reported something new, though no bit became known. The download is not
+    /// stalled while more peers do so than may lie.
+    pub fn note_report(&mut self, peer: PeerId) {
+        self.state.links[peer.index()].reported_at = self.state.now;
+    }
+
+    /// Notes progress that the liars could not have made alone.
+    pub(crate) fn note_progress(&mut self) {
         self.state.last_progress = self.state.now;
     }
 
@@ -83,7 +114,9 @@ impl Context<'_> {
     }
 
     pub(crate) fn act(&mut self, action: Action) {
-        if !self.state.failed {
+        let in_vain = self.state.source_failed
+            && matches!(action, Action::Read(_) | Action::Withdraw(_) | Action::Probe(..));
+        if !self.state.failed && !in_vain {
             self.state.actions.push_back(action);
         }
     }
@@ -114,6 +147,16 @@ impl Context<'_> {
     /// Whether the source owes this peer a read or a probe.
     pub fn is_reading(&self) -> bool {
         !self.state.pending.is_empty() || self.state.pending_probes > 0
+    }
+
+    /// Whether the source will deliver no more. What is asked of it then stays owed.
+    pub fn source_has_failed(&self) -> bool {
+        self.state.source_failed
+    }
+
+    /// Whether the source has failed, is silent, or needs over a second for what it owes.
+    pub fn source_lags(&self) -> bool {
+        self.state.source_lags
     }
 
     /// Reads from the source whatever part of `range` is neither known nor already asked for.
@@ -185,6 +228,21 @@ impl Context<'_> {
         self.state.fresh.insert(range);
         self.state.known_bits += range.len();
         self.note_progress();
+        for part in self.state.pending.within(range) {
+            self.withdraw(part.into());
+        }
+    }
+
+    fn withdraw(&mut self, range: BitRange) {
+        self.state.pending.remove(range);
+        let lags = self.state.source_lags && !self.state.source_failed;
+        if lags && !std::mem::replace(&mut self.state.relieved, true) {
+            self.notice(Notice::Relieved);
+        }
+        match self.state.actions.back_mut() {
+            Some(Action::Withdraw(last)) if last.end == range.start => last.end = range.end,
+            _ => self.act(Action::Withdraw(range)),
+        }
     }
 }
 
@@ -207,32 +265,44 @@ impl Context<'_> {
         matches!(self.link(peer).reach, Reach::Lost | Reach::Dropped)
     }
 
-    /// Sends a message that fits [`Params::room_bytes`].
+    /// Whether `peer` is connected, and takes the messages of wire version 2.
+    pub fn speaks_v2(&self, peer: PeerId) -> bool {
+        self.link(peer).is_up() && self.link(peer).speaks_v2
+    }
+
+    /// Sends a message that fits [`Params::room_bytes`], unless `to` could not decode it.
     pub fn send(&mut self, to: PeerId, message: &Message) {
-        if self.hears(to, message.is_about_pieces()) {
+        if self.takes(to, message) {
             self.act(Action::Send(to, message.encode()));
         }
     }
 
-    /// Sends a message to every other peer.
+    /// Likewise to every other peer.
     pub fn broadcast(&mut self, message: &Message) {
         let frame = message.encode();
         for to in self.params().others() {
-            if self.hears(to, false) {
+            if self.takes(to, message) {
                 self.act(Action::Send(to, frame.clone()));
             }
         }
     }
 
-    /// Sends a known range, cut from its start into frames of [`Params::frame_bits`]. A peer that
-    /// claims to be complete is sent nothing.
+    /// Sends a known range, cut from its start into frames of [`Params::frame_bits`]. Short ranges
+    /// that are sent in a row share frames. A peer that claims to be complete is sent nothing.
     pub fn send_data(&mut self, to: PeerId, label: u32, range: BitRange) {
         debug_assert!(self.knows(range), "{range:?} is not known");
         let wanted = !range.is_empty() && !self.claims_complete(to);
-        if wanted && self.hears(to, label == Message::ANSWER) {
-            let step_bits = self.params().frame_bits();
-            self.act(Action::SendData(to, DataSend { label, range, step_bits, forgery: None }));
+        if !wanted || !self.takes(to, &Message::Data { label, range }) {
+            return;
         }
+        if self.speaks_v2(to)
+            && let Some(Action::SendData(last_to, last)) = self.state.actions.back_mut()
+            && (*last_to, last.label) == (to, label)
+            && last.pack(range)
+        {
+            return;
+        }
+        self.act(Action::SendData(to, DataSend::new(label, range, self.params().frame_bits())));
     }
 
     /// Whether `peer` was proved to lie.
@@ -252,7 +322,7 @@ impl Context<'_> {
         }
         self.state.convictions.push(conviction);
         self.notice(Notice::Convicted(conviction));
-        let max_liars = self.settings().max_liars();
+        let max_liars = self.max_liars();
         if self.convicts() > max_liars {
             let proofs: Vec<_> = self.state.convictions.iter().map(|c| c.to_string()).collect();
             self.act(Action::Failed(format!(
@@ -273,7 +343,9 @@ impl Context<'_> {
         &self.state.links[peer.index()]
     }
 
-    fn hears(&self, peer: PeerId, even_if_joining: bool) -> bool {
-        if even_if_joining { self.link(peer).is_up() } else { self.link(peer).is_joined() }
+    fn takes(&self, peer: PeerId, message: &Message) -> bool {
+        let link = self.link(peer);
+        let listens = if message.is_for_workers() { link.is_joined() } else { link.is_up() };
+        listens && (link.speaks_v2 || !message.needs_v2())
     }
 }

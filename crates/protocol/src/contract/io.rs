@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::vocabulary::{BitRange, Conviction, Forgery, Message, PeerId};
+use super::data_send::DataSend;
+use crate::vocabulary::{BitRange, Conviction, PeerId};
 
 /// Names a timer. Timers are never cancelled; a stale one is ignored when it fires.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -17,18 +18,25 @@ pub struct ProbeId(pub(crate) u64);
 /// Something that happened outside.
 #[derive(Clone, Debug)]
 pub enum Event {
+    /// The peer's next connection takes the messages of wire version 2. Feed it just before
+    /// [`Event::LinkUp`].
+    SpeaksV2(PeerId),
     /// A fresh connection to a peer. No frame crosses from one connection into the next.
     LinkUp(PeerId),
     /// A connection died, or the peer turned out to be fetching something else.
     LinkDown(PeerId),
     /// A first attempt to reach the peer failed. It may not have started yet.
     Unreachable(PeerId),
+    /// The peer accepts connections now, though it has not joined this download.
+    Reachable(PeerId),
     /// A frame from a peer. Frames may come in any order.
     Frame(PeerId, Bytes),
     /// Part of what [`Action::Read`]s asked for: a range and its covering bytes.
     SourceData(BitRange, Bytes),
     /// The values that an [`Action::Probe`] asked for, in its order.
     Probed(ProbeId, Vec<bool>),
+    /// The source will deliver no more. The download goes on from its peers while that can succeed.
+    SourceFailed,
     /// A timer fired. Firing early or late may raise the cost, but never makes an output wrong.
     Timer(TimerId),
 }
@@ -42,6 +50,8 @@ pub enum Action {
     SendData(PeerId, DataSend),
     /// Read a range from the source.
     Read(BitRange),
+    /// Stop reading a range, which has come from peers. What is on its way may still be delivered.
+    Withdraw(BitRange),
     /// Read single bits from the source, as one query.
     Probe(ProbeId, Vec<u64>),
     /// Fire a timer after this long.
@@ -52,6 +62,9 @@ pub enum Action {
     Complete,
     /// More peers were convicted than may lie, so what is in the store may be wrong. The last action.
     Failed(String),
+    /// The source has failed and the peers cannot make up for it: fail with the source's error.
+    /// The last action.
+    Stranded,
     /// An injected fault: send what was queued, then die. The last action.
     Crash,
     /// An injected fault: drop every connection.
@@ -81,60 +94,28 @@ pub enum Notice {
     CatchingUp,
     /// They did not deliver, so the protocol starts after all.
     FellBack,
+    /// The source lags, and what was asked of it has begun to come from peers instead.
+    Relieved,
     /// The download stalled on these peers, and reads the rest itself.
     GaveUp(Vec<PeerId>),
 }
 
-/// A range to send, as one `Data` frame for each `step_bits` from its start.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct DataSend {
-    pub(crate) label: u32,
-    pub(crate) range: BitRange,
-    pub(crate) step_bits: u64,
-    pub(crate) forgery: Option<Forgery>,
+/// What a download is waiting for.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Waiting {
+    /// Whether its own source owes it anything.
+    pub source: bool,
+    /// The peers that hold it up.
+    pub peers: Vec<PeerId>,
+    /// When it will stop waiting for them if nothing arrives, from the start of the download.
+    pub until: Option<(Duration, WaitEnd)>,
 }
 
-impl DataSend {
-    /// The label of its frames.
-    pub fn label(&self) -> u32 {
-        self.label
-    }
-
-    /// What is still to be sent.
-    pub fn range(&self) -> BitRange {
-        self.range
-    }
-
-    /// How many frames are still to be sent.
-    pub fn frames(&self) -> u64 {
-        self.range.len().div_ceil(self.step_bits)
-    }
-
-    /// Takes the next frame off the front.
-    pub fn next_frame(&mut self) -> Option<Self> {
-        let range = self.range.cut(self.step_bits).next()?;
-        self.range.start = range.end;
-        Some(Self { range, ..*self })
-    }
-
-    /// The head of a frame from [`Self::next_frame`]. The range's covering bytes follow it.
-    pub fn head(&self) -> Bytes {
-        Message::Data { label: self.label, range: self.range }.encode()
-    }
-
-    /// Turns those covering bytes, as read from the store, into the frame's body.
-    pub fn finish(&self, covering: &mut [u8]) {
-        if let Some(forgery) = self.forgery {
-            forgery.apply(self.range, covering);
-        }
-        self.range.mask(covering);
-    }
-
-    /// A whole frame from [`Self::next_frame`], given its range's covering bytes.
-    pub fn encode(&self, covering: &[u8]) -> Bytes {
-        let head = self.head();
-        let mut frame = [&head[..], covering].concat();
-        self.finish(&mut frame[head.len()..]);
-        frame.into()
-    }
+/// What a download does when a wait for peers ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WaitEnd {
+    /// It goes on without them, within its bound on Q.
+    TakeOver,
+    /// It reads all the rest itself, or fails if it has no source.
+    GiveUp,
 }

@@ -1,12 +1,16 @@
 //! What a download knows about each other peer.
 
-use crate::vocabulary::Status;
+use std::time::Duration;
+
+use crate::vocabulary::{Pace, Status};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Reach {
     #[default]
     Untried,
     Unreachable,
+    /// It was unreachable, and now accepts connections.
+    Starting,
     Up,
     Lost,
     /// For good.
@@ -21,6 +25,17 @@ pub(crate) struct Link {
     /// The furthest that the peer has said it is, on this connection or else on the last.
     pub(crate) status: Option<Status>,
     pub(crate) convicted: bool,
+    /// Whether this connection takes wire version 2, and whether the next will.
+    pub(crate) speaks_v2: bool,
+    pub(crate) will_speak_v2: bool,
+    /// What it last said of its source on this connection, and when.
+    pub(crate) pace: Option<(Duration, Pace)>,
+    /// When it said, on this connection, that it is taking over this peer's share.
+    pub(crate) moved_on_at: Option<Duration>,
+    /// When it last reported anything new.
+    pub(crate) reported_at: Duration,
+    /// Until when it counts as present without a link, since its data is coming through others.
+    pub(crate) relayed_until: Duration,
 }
 
 impl Link {
@@ -35,6 +50,11 @@ impl Link {
 
     pub(crate) fn is_complete(&self) -> bool {
         self.status == Some(Status::Complete)
+    }
+
+    /// Whether it says that it can neither read what it lacks nor do without it.
+    pub(crate) fn is_sourceless(&self) -> bool {
+        matches!(self.pace, Some((_, Pace::Failed))) && !self.is_complete()
     }
 
     /// Whether the peer has told its status, or is not going to.

@@ -4,6 +4,7 @@
 //! algorithm, which implements [`Protocol`], it offers a [`Context`].
 
 mod context;
+mod data_send;
 mod io;
 mod link;
 mod protocol;
@@ -12,8 +13,12 @@ mod store;
 
 pub use self::{
     context::Context,
-    io::{Action, DataSend, Event, Notice, ProbeId, TimerId},
+    data_send::{DataSend, SendQueue},
+    io::{Action, Event, Notice, ProbeId, TimerId, WaitEnd, Waiting},
     protocol::Protocol,
     store::{Held, MemoryStore, Store},
 };
-pub(crate) use self::{link::Reach, state::State};
+pub(crate) use self::{
+    link::{Link, Reach},
+    state::State,
+};

@@ -1,8 +1,15 @@
 //! What a download knows, whichever protocol it runs.
 
-use std::{any::Any, collections::VecDeque, time::Duration};
+use std::{
+    any::Any,
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
 
-use super::{io::Action, link::Link};
+use super::{
+    io::{Action, TimerId},
+    link::Link,
+};
 use crate::vocabulary::{Conviction, Params, Runs};
 
 /// A download's state, apart from its store and its protocol.
@@ -17,6 +24,19 @@ pub(crate) struct State {
     /// Asked of the source, and not yet delivered.
     pub(crate) pending: Runs,
     pub(crate) pending_probes: usize,
+    pub(crate) source_failed: bool,
+    pub(crate) source_lags: bool,
+    /// What the source gave when last it was read, in bits a second.
+    pub(crate) source_rate: u64,
+    /// Whether the user has been told that peers are standing in for the source.
+    pub(super) relieved: bool,
+    pub(crate) phase: u32,
+    /// When the last peer to make its first connection did so.
+    pub(crate) last_arrival: Duration,
+    /// When the running wait for late peers ends.
+    pub(crate) patience_ends: Option<Duration>,
+    /// The timers behind [`Context::wake_at`](super::Context::wake_at) that have yet to fire.
+    pub(crate) alarms: BTreeMap<Duration, TimerId>,
     pub(crate) last_progress: Duration,
     pub(crate) gave_up: bool,
     pub(crate) failed: bool,
@@ -38,6 +58,14 @@ impl State {
             fresh: Runs::default(),
             pending: Runs::default(),
             pending_probes: 0,
+            source_failed: false,
+            source_lags: false,
+            source_rate: 0,
+            relieved: false,
+            phase: 0,
+            last_arrival: Duration::ZERO,
+            patience_ends: None,
+            alarms: BTreeMap::new(),
             last_progress: Duration::ZERO,
             gave_up: false,
             failed: false,

@@ -10,14 +10,16 @@ use std::{ops::Range, time::Duration};
 use crate::{
     contract::{Context, TimerId},
     shared::pieces::Collector,
-    vocabulary::{Form, PeerId},
+    vocabulary::{Form, Patience, PeerId, Status},
 };
 
 /// Four batches of 2 MiB keep a helper busy across a 50 ms round trip at 160 MiB/s.
 const BATCH_BITS: u64 = (2 << 20) * 8;
 const BATCHES_PER_HELPER: usize = 4;
-/// A helper with work in hand must report on this much in each period of patience.
+/// A helper with work in hand must report on this much in each period.
 const LEAST_BITS: u64 = (256 << 10) * 8;
+/// While no helper is idle, it has this many periods: a narrow uplink may be serving several peers.
+const PERIODS_WITHOUT_RELIEF: u32 = 4;
 
 struct Batch {
     pieces: Range<u64>,
@@ -29,8 +31,8 @@ struct Batch {
 #[derive(Clone, Copy, Default)]
 struct Record {
     struck_off: bool,
-    /// What it had reported at the last check, if it had work in hand then.
-    reported_bits: Option<u64>,
+    /// While it has work in hand: what it had reported when it last did well, and the periods since.
+    mark: Option<(u64, u32)>,
 }
 
 pub(super) struct CatchUp {
@@ -51,7 +53,7 @@ impl CatchUp {
             batches: Vec::new(),
             next: 0,
             records: vec![Record::default(); cx.settings().peers()],
-            check: cx.set_timer(cx.params().patience.after(Duration::ZERO)),
+            check: cx.set_timer(period(cx)),
             checked: false,
         }
     }
@@ -60,15 +62,20 @@ impl CatchUp {
         if id != self.check {
             return;
         }
+        let helpers: Vec<_> = cx.params().others().filter(|&peer| self.helps(cx, peer)).collect();
+        let all_busy = helpers.into_iter().all(|peer| self.collector.is_owed_by(peer));
+        let allowed = if all_busy { PERIODS_WITHOUT_RELIEF } else { 1 };
         for peer in cx.params().others() {
             let (busy, now) = (self.collector.is_owed_by(peer), self.collector.reported_bits(peer));
             let record = &mut self.records[peer.index()];
-            record.struck_off |=
-                busy && record.reported_bits.is_some_and(|before| now - before < LEAST_BITS);
-            record.reported_bits = busy.then_some(now);
+            record.mark = busy.then(|| match record.mark {
+                Some((before, periods)) if now - before < LEAST_BITS => (before, periods + 1),
+                _ => (now, 0),
+            });
+            record.struck_off |= record.mark.is_some_and(|(_, periods)| periods >= allowed);
         }
         self.relieve_laggards(cx);
-        self.check = cx.set_timer(cx.params().patience.after(Duration::ZERO));
+        self.check = cx.set_timer(period(cx));
         self.checked = true;
     }
 
@@ -95,9 +102,13 @@ impl CatchUp {
         if cx.is_complete() || cx.has_failed() {
             return false;
         }
+        // Only probes are left, and the protocol can do without them.
+        if cx.source_lags() && !self.collector.has_open() {
+            return false;
+        }
         let others = cx.params().others().map(|peer| cx.link(peer));
-        let unfinished =
-            others.filter(|link| link.is_up() && link.status.is_some() && !link.is_complete());
+        // Peers that are catching up too do not count on this one's share.
+        let unfinished = others.filter(|link| link.is_up() && link.status == Some(Status::Working));
         if self.checked && unfinished.count() > cx.settings().max_faults() {
             return false;
         }
@@ -164,4 +175,10 @@ impl CatchUp {
             self.collector.fetch_unmatched(cx, pieces(), |_, peer| batch.asked.contains(&peer));
         }
     }
+}
+
+/// The time between checks. A patience that allows for late starters is no reason to put up with a
+/// silent helper.
+fn period(cx: &Context) -> Duration {
+    cx.params().patience.after(Duration::ZERO).min(Patience::BASE)
 }

@@ -9,16 +9,20 @@
 //! has to be kept for a protocol that has not started.
 
 mod catch_up;
+mod frames;
+mod linger;
 mod orchestrator;
+mod pace;
 mod stage;
 mod stall;
 mod survey;
 
 use std::{mem, time::Duration};
 
+pub use self::linger::Linger;
 use self::orchestrator::Orchestrator;
 use crate::{
-    contract::{Action, Context, Event, Protocol, Reach, State, Store},
+    contract::{Action, Context, Event, Protocol, Reach, State, Store, Waiting},
     vocabulary::{Params, PeerId, Runs, Violation},
 };
 
@@ -70,10 +74,15 @@ impl<S: Store> Download<S> {
         orchestrator.drop_peer(&mut cx, peer, violation);
     }
 
+    /// What holds the download up.
+    pub fn waiting(&mut self) -> Waiting {
+        let (orchestrator, cx) = self.split();
+        orchestrator.waiting(&cx)
+    }
+
     /// The peers that hold the download up.
     pub fn waiting_for(&mut self) -> Vec<PeerId> {
-        let (orchestrator, cx) = self.split();
-        orchestrator.waiting_for(&cx)
+        self.waiting().peers
     }
 
     /// Whether every other peer is complete, or dropped, so that nobody needs this one.

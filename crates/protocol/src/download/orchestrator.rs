@@ -6,14 +6,16 @@ use bytes::Bytes;
 
 use super::{
     catch_up::CatchUp,
+    frames,
+    pace::PaceMeter,
     stage::Stage,
     stall::StallWatch,
     survey::{Survey, Verdict},
 };
 use crate::{
     algorithms::protocol_for,
-    contract::{Action, Context, Event, Notice, Protocol, Reach},
-    shared::pieces::{Collector, Server},
+    contract::{Action, Context, Event, Notice, Protocol, Reach, WaitEnd, Waiting},
+    shared::pieces::{Collector, Server, answer_want},
     vocabulary::{Message, PeerId, Status, Violation},
 };
 
@@ -23,6 +25,7 @@ type Starter = Box<dyn FnOnce(&mut Context) -> Box<dyn Protocol> + Send>;
 pub(super) struct Orchestrator {
     stage: Stage,
     server: Server,
+    pace: PaceMeter,
     stall: StallWatch,
     status: Status,
     /// Replaces the protocol that the settings name.
@@ -37,6 +40,7 @@ impl Orchestrator {
         Self {
             stage: Stage::Survey(Survey::start(cx)),
             server: Server::new(cx.params()),
+            pace: PaceMeter::default(),
             stall: StallWatch::default(),
             status: Status::Joining,
             starter: None,
@@ -47,20 +51,27 @@ impl Orchestrator {
     pub(super) fn handle(&mut self, cx: &mut Context, event: Event) {
         self.needs_advance = true;
         match event {
+            Event::SpeaksV2(peer) => cx.state.links[peer.index()].will_speak_v2 = true,
             Event::LinkUp(peer) => self.set_reach(cx, peer, Reach::Up),
             Event::LinkDown(peer) => self.set_reach(cx, peer, Reach::Lost),
             Event::Unreachable(peer) if cx.link(peer).reach == Reach::Untried => {
                 self.set_reach(cx, peer, Reach::Unreachable);
             }
+            Event::Reachable(peer) if cx.link(peer).reach == Reach::Unreachable => {
+                self.set_reach(cx, peer, Reach::Starting);
+            }
             Event::Frame(from, frame) if cx.link(from).is_up() => {
-                if let Err(violation) = self.on_frame(cx, from, &frame) {
+                let params = *cx.params();
+                let take = |message, body| self.on_message(cx, from, message, body);
+                if let Err(violation) = frames::open(params, &frame, take) {
                     self.drop_peer(cx, from, violation);
                 }
             }
-            Event::Unreachable(_) | Event::Frame(..) => {}
+            Event::Unreachable(_) | Event::Reachable(_) | Event::Frame(..) => {}
             Event::SourceData(range, covering) => {
                 cx.state.pending.remove(range);
                 cx.note_progress();
+                self.pace.on_delivery(cx, range.len());
                 cx.learn(range, &covering);
             }
             Event::Probed(id, values) => {
@@ -68,8 +79,11 @@ impl Orchestrator {
                 cx.note_progress();
                 self.stage.on_probe(cx, id, &values);
             }
-            Event::Timer(id) if self.stall.is_due(id) => self.stall.check(cx, &mut self.stage),
-            Event::Timer(id) => self.stage.on_timer(cx, id),
+            Event::SourceFailed => self.pace.on_failure(cx),
+            Event::Timer(id) => {
+                cx.state.alarms.retain(|_, alarm| *alarm != id);
+                self.stage.on_timer(cx, id);
+            }
         }
     }
 
@@ -86,13 +100,27 @@ impl Orchestrator {
         link.reach = reach;
         if reach == Reach::Up {
             link.session += 1;
-            link.status = None;
-            cx.act(Action::Send(peer, Message::Status(self.status).encode()));
+            (link.status, link.pace, link.moved_on_at) = (None, None, None);
+            link.speaks_v2 = mem::take(&mut link.will_speak_v2);
+            self.greet(cx, peer);
         }
         self.server.forget(peer);
         if was_joined {
             self.stage.on_link_down(cx, peer);
         }
+    }
+
+    /// The status goes last, since the peer may act on it at once.
+    fn greet(&self, cx: &mut Context, peer: PeerId) {
+        if cx.link(peer).session == 1 {
+            cx.state.last_arrival = cx.now();
+            let takes_over = cx.state.phase > 0 && !cx.settings().protocol().is_randomized();
+            if takes_over && !cx.is_complete() {
+                cx.send(peer, &Message::MovedOn);
+            }
+        }
+        PaceMeter::on_link_up(cx, peer);
+        cx.act(Action::Send(peer, Message::Status(self.status).encode()));
     }
 
     pub(super) fn drop_peer(&mut self, cx: &mut Context, peer: PeerId, violation: Violation) {
@@ -103,28 +131,29 @@ impl Orchestrator {
         }
     }
 
-    fn on_frame(&mut self, cx: &mut Context, from: PeerId, frame: &Bytes) -> Result<(), Violation> {
-        if frame.len() > cx.settings().max_message_bytes() {
-            return Err(Violation::new(format_args!("a message of {} bytes", frame.len())));
-        }
-        let (message, body) = Message::decode(frame)?;
+    fn on_message(
+        &mut self,
+        cx: &mut Context,
+        from: PeerId,
+        message: Message,
+        body: Bytes,
+    ) -> Result<(), Violation> {
+        let now = cx.now();
         match message {
-            Message::Status(status) => {
-                self.note_status(cx, from, status);
-                return Ok(());
-            }
+            Message::Status(status) => self.note_status(cx, from, status),
+            Message::Pace(pace) => cx.state.links[from.index()].pace = Some((now, pace)),
+            Message::MovedOn => _ = cx.state.links[from.index()].moved_on_at.get_or_insert(now),
             Message::Ask { form, pieces } => return self.server.on_ask(cx, from, form, &pieces),
-            Message::Data { range, .. } if !range.fits(cx.params().bits) => {
-                return Err(Violation::new(format_args!("data for the bits {range:?}")));
+            Message::Want(pieces) => answer_want(cx, from, &pieces),
+            message => {
+                if message.is_for_workers() {
+                    // This may have overtaken the status that announced it.
+                    self.note_status(cx, from, Status::Working);
+                }
+                return self.stage.on_message(cx, from, message, body);
             }
-            _ if message.is_about_pieces() => {}
-            Message::Data { range, .. } if range.byte_len() != body.len() as u64 => {
-                return Err(Violation::new("data of the wrong length"));
-            }
-            // This may have overtaken the status that announced it.
-            _ => self.note_status(cx, from, Status::Working),
         }
-        self.stage.on_message(cx, from, message, body)
+        Ok(())
     }
 
     fn note_status(&mut self, cx: &mut Context, peer: PeerId, status: Status) {
@@ -136,14 +165,23 @@ impl Orchestrator {
         }
     }
 
-    pub(super) fn waiting_for(&mut self, cx: &Context) -> Vec<PeerId> {
-        self.stage.waiting_for(cx)
+    pub(super) fn waiting(&mut self, cx: &Context) -> Waiting {
+        let patience = cx.state.patience_ends.filter(|_| self.stage.is_patient());
+        let stall = self.stall.deadline(cx).filter(|_| matches!(self.stage, Stage::Working(_)));
+        let until = patience.map(|end| (end, WaitEnd::TakeOver));
+        let until = until.or(stall.map(|end| (end, WaitEnd::GiveUp)));
+        Waiting {
+            source: cx.is_reading() && !cx.source_has_failed() && !cx.is_complete(),
+            peers: self.stage.waiting_for(cx),
+            until: until.filter(|_| !cx.is_complete()),
+        }
     }
 }
 
 /// Acting on them.
 impl Orchestrator {
     pub(super) fn advance(&mut self, cx: &mut Context) {
+        self.pace.look(cx);
         loop {
             for range in mem::take(&mut cx.state.fresh).iter() {
                 self.server.on_learned(cx, range.clone().into());
@@ -155,6 +193,8 @@ impl Orchestrator {
             }
         }
         self.server.answer(cx);
+        self.stall.advance(cx, &mut self.stage);
+        self.pace.follow(cx);
         if cx.is_complete() && self.status != Status::Complete {
             self.announce(cx, Status::Complete);
             cx.act(Action::Complete);
@@ -206,7 +246,7 @@ impl Orchestrator {
             }
         }
         self.stage = Stage::Working(protocol);
-        self.stall.start(cx);
+        cx.note_progress();
     }
 
     fn announce(&mut self, cx: &mut Context, status: Status) {

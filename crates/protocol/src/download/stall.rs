@@ -1,36 +1,116 @@
-//! Giving up on the others, when nothing has come of waiting for them.
+//! Giving up on the others, when nothing comes of waiting for them.
+//!
+//! Only progress that the liars cannot make alone defers that: a piece settles, the source
+//! delivers, or more peers report than may lie. A peer that gives up reads the rest itself. One
+//! whose source has failed cannot, so it is *stranded*, and its download fails.
+
+use std::time::Duration;
 
 use super::stage::Stage;
-use crate::contract::{Context, Notice, TimerId};
+use crate::{
+    contract::{Action, Context, Link, Notice},
+    vocabulary::{Pace, ProtocolKind},
+};
+
+/// How long a peer with no source outlives the last link that could help it: enough to redial.
+const WITHOUT_HELP: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct StallWatch {
-    timer: Option<TimerId>,
+    /// Whether the download was reading, or being patient, when last seen.
+    excused: bool,
+    /// Since when too few peers could help one with no source.
+    helpless_since: Option<Duration>,
 }
 
 impl StallWatch {
-    pub(super) fn start(&mut self, cx: &mut Context) {
-        self.timer = cx.params().give_up_after.map(|wait| cx.set_timer(wait));
-    }
-
-    pub(super) fn is_due(&self, id: TimerId) -> bool {
-        self.timer == Some(id)
-    }
-
-    /// Reads the rest from the source if the stall has lasted too long, and else looks again later.
-    pub(super) fn check(&mut self, cx: &mut Context, stage: &mut Stage) {
-        let (Some(limit), false) = (cx.params().give_up_after, cx.is_complete()) else { return };
-        if stage.is_patient() || cx.is_reading() {
+    /// Gives up if it is time, and else arranges to be called again.
+    pub(super) fn advance(&mut self, cx: &mut Context, stage: &mut Stage) {
+        if cx.is_complete() || !matches!(stage, Stage::Working(_)) {
+            return;
+        }
+        let (failed, now) = (cx.source_has_failed(), cx.now());
+        let excused = !failed && (cx.is_reading() || stage.is_patient());
+        if std::mem::replace(&mut self.excused, excused) || excused {
             cx.note_progress();
         }
-        let stalled = cx.now().saturating_sub(cx.state.last_progress);
-        if stalled < limit {
-            self.timer = Some(cx.set_timer(limit - stalled));
-        } else {
-            let waiting_for = stage.waiting_for(cx);
-            cx.notice(Notice::GaveUp(waiting_for));
-            cx.state.gave_up = true;
-            cx.read(cx.params().whole());
+        let helpless = failed && !may_be_helped(cx);
+        self.helpless_since = helpless.then(|| self.helpless_since.unwrap_or(now));
+        // Looking at every peer's reports can wait until they would make a difference.
+        if self.soonest(cx).is_some_and(|soonest| now >= soonest) {
+            cx.state.last_progress = last_progress(cx);
+        }
+        match self.soonest(cx) {
+            None => {}
+            Some(end) if now < end && (failed || !waits_in_vain(cx, stage)) => cx.wake_at(end),
+            Some(_) if failed => {
+                cx.act(Action::Stranded);
+                cx.state.failed = true;
+            }
+            Some(_) => {
+                let waiting_for = stage.waiting_for(cx);
+                cx.notice(Notice::GaveUp(waiting_for));
+                cx.state.gave_up = true;
+                cx.read(cx.params().whole());
+            }
         }
     }
+
+    /// When the download will give up, if it is stalled and nothing more arrives.
+    pub(super) fn deadline(&self, cx: &Context) -> Option<Duration> {
+        let limit = self.limit(cx).filter(|_| !self.excused && !cx.is_complete())?;
+        last_progress(cx).max(self.helpless_since.unwrap_or_default()).checked_add(limit)
+    }
+
+    /// The same, but for reports that have yet to be looked at.
+    fn soonest(&self, cx: &Context) -> Option<Duration> {
+        let since = cx.state.last_progress.max(self.helpless_since.unwrap_or_default());
+        since.checked_add(self.limit(cx)?)
+    }
+
+    fn limit(&self, cx: &Context) -> Option<Duration> {
+        let usual = cx.params().give_up_after;
+        match self.helpless_since {
+            Some(_) if cx.settings().peers() == 1 => Some(Duration::ZERO),
+            Some(_) => Some(WITHOUT_HELP),
+            // The others may have to give up on this peer before they read its share.
+            None if cx.source_has_failed() => usual.map(|limit| limit.saturating_mul(2)),
+            None => usual.filter(|_| !cx.gave_up()),
+        }
+    }
+}
+
+/// How many peers, of those not convicted, are sure to include an honest one.
+fn enough(cx: &Context) -> usize {
+    (cx.max_liars() + 1).saturating_sub(cx.convicts()).max(1)
+}
+
+fn trusted<'a>(cx: &'a Context) -> impl Iterator<Item = &'a Link> {
+    cx.params().others().map(|peer| cx.link(peer)).filter(|link| !link.convicted)
+}
+
+fn last_progress(cx: &Context) -> Duration {
+    // With no source, it is worth waiting for as long as others are reading theirs.
+    let read_at = |link: &Link| match link.pace {
+        Some((at, Pace::Reading { .. })) if cx.source_has_failed() => at,
+        _ => Duration::ZERO,
+    };
+    let mut times: Vec<_> = trusted(cx).map(|link| link.reported_at.max(read_at(link))).collect();
+    times.sort_unstable();
+    let shared = times.into_iter().nth_back(enough(cx) - 1);
+    cx.state.last_progress.max(shared.unwrap_or_default())
+}
+
+fn may_be_helped(cx: &Context) -> bool {
+    let able = trusted(cx).filter(|link| link.is_up() && !link.is_sourceless());
+    cx.settings().protocol() != ProtocolKind::Naive && able.count() >= enough(cx)
+}
+
+/// Whether more of the awaited peers have no source than may be faulty, so that no wait will help.
+fn waits_in_vain(cx: &Context, stage: &mut Stage) -> bool {
+    let max_faults = cx.settings().max_faults();
+    let sourceless = |peer: &_| cx.link(*peer).is_sourceless();
+    !cx.is_reading()
+        && cx.params().others().filter(sourceless).count() > max_faults
+        && stage.waiting_for(cx).into_iter().filter(sourceless).count() > max_faults
 }

@@ -1,4 +1,7 @@
 //! A look around before spending anything: have the others finished already?
+//!
+//! They may also be about to, having taken over this peer's share. Reading it as well would pay for
+//! it twice, so the survey lasts for as long as they are heard to be reading.
 
 use std::time::Duration;
 
@@ -12,6 +15,9 @@ const LONGEST: Duration = Duration::from_secs(1);
 /// Surveying and catching up look at every peer on each event. A larger randomized cluster, whose
 /// protocol does not, is better off reading its one short segment.
 const MOST_RANDOMIZED_PEERS: usize = 128;
+/// How long a peer that has moved on is believed to be at work after it was last heard from. One
+/// with much to read speaks every two or three seconds.
+const STILL_AT_WORK: Duration = Duration::from_secs(5);
 
 pub(super) enum Verdict {
     /// Enough peers claim to be complete to vouch for everything.
@@ -22,25 +28,29 @@ pub(super) enum Verdict {
 pub(super) struct Survey {
     /// `None` once time is up.
     deadline: Option<TimerId>,
+    skipped: bool,
 }
 
 impl Survey {
-    pub(super) const OVER: Self = Self { deadline: None };
+    pub(super) const OVER: Self = Self { deadline: None, skipped: true };
 
     pub(super) fn start(cx: &mut Context) -> Self {
         let wait = cx.params().patience.after(Duration::ZERO).min(LONGEST);
         let (protocol, peers) = (cx.settings().protocol(), cx.settings().peers());
         let too_large = protocol.is_randomized() && peers > MOST_RANDOMIZED_PEERS;
         let useful = protocol != ProtocolKind::Naive && !too_large && !cx.is_complete();
-        Self { deadline: (useful && !wait.is_zero()).then(|| cx.set_timer(wait)) }
+        if !useful || wait.is_zero() {
+            return Self::OVER;
+        }
+        Self { deadline: Some(cx.set_timer(wait)), skipped: false }
     }
 
     pub(super) fn on_timer(&mut self, id: TimerId) {
         self.deadline.take_if(|deadline| *deadline == id);
     }
 
-    pub(super) fn verdict(&self, cx: &Context) -> Option<Verdict> {
-        if self.deadline.is_none() {
+    pub(super) fn verdict(&self, cx: &mut Context) -> Option<Verdict> {
+        if self.skipped {
             return Some(Verdict::Work);
         }
         let (mut complete, mut incomplete, mut unresolved) = (0, 0, 0);
@@ -52,11 +62,31 @@ impl Survey {
                 (true, false) => {}
             }
         }
-        if complete > cx.settings().max_liars() {
-            Some(Verdict::CatchUp)
-        } else {
-            // More than the faulty ones are at work, so the cluster counts on this peer's share.
-            (incomplete > cx.settings().max_faults() || unresolved == 0).then_some(Verdict::Work)
+        if complete > cx.max_liars() {
+            return Some(Verdict::CatchUp);
         }
+        // If more than the faulty ones are at work, the cluster counts on this peer's share.
+        let needed = incomplete > cx.settings().max_faults();
+        if !needed && unresolved > 0 && self.deadline.is_some() {
+            return None;
+        }
+        let Some(until) = others_finish_by(cx).filter(|&until| cx.now() < until) else {
+            return Some(Verdict::Work);
+        };
+        cx.wake_at(until);
+        None
     }
+}
+
+/// Until when more peers than may lie are known to be finishing without this one.
+fn others_finish_by(cx: &Context) -> Option<Duration> {
+    let links = cx.params().others().map(|peer| cx.link(peer)).filter(|link| link.is_up());
+    let heard = links.filter_map(|link| match (link.moved_on_at, link.pace) {
+        _ if link.is_complete() => Some(cx.now()),
+        (Some(at), Some((since, _))) => Some(at.max(since)),
+        (at, _) => at,
+    });
+    let mut heard: Vec<_> = heard.collect();
+    heard.sort_unstable();
+    Some(heard.into_iter().nth_back(cx.max_liars())? + STILL_AT_WORK)
 }

@@ -55,7 +55,7 @@ impl Junk {
         let data = data.into_iter().filter(|(_, range)| !range.is_empty()).map(|(label, range)| {
             let forgery = Some(Forgery::Noise(self.rng.next_u64()));
             let step_bits = self.params.frame_bits();
-            Action::SendData(to, DataSend { label, range, step_bits, forgery })
+            Action::SendData(to, DataSend::new(label, range, step_bits).forged(forgery))
         });
         data.chain(messages.iter().map(|message| Action::Send(to, message.encode()))).collect()
     }
@@ -127,7 +127,8 @@ impl Junk {
     fn wrong_length(&mut self, send: &DataSend) -> Bytes {
         let right = send.range.byte_len() as usize;
         let length = [0, right - 1, right + 1][self.rng.random_range(0..3)];
-        [&send.head()[..], &vec![0x5a; length]].concat().into()
+        let head = Message::Data { label: send.label, range: send.range }.encode();
+        [&head[..], &vec![0x5a; length]].concat().into()
     }
 
     /// A message that only the crash protocols or the randomized ones could take for theirs.

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::{junk::Junk, spec::Fault};
 use crate::{
-    contract::{Action, DataSend, Store, TimerId},
+    contract::{Action, Store, TimerId},
     shared::pieces::Pieces,
     vocabulary::{BitRange, Digest, Forgery, Message, Params, PeerId, Status, digest_of, scramble},
 };
@@ -52,7 +52,7 @@ impl Liar {
             }
             Action::SendData(to, send) => {
                 self.aim_at(send.range);
-                (to, Action::SendData(to, DataSend { forgery: self.forgery(to), ..send }))
+                (to, Action::SendData(to, send.forged(self.forgery(to))))
             }
             Action::Read(range) => {
                 self.aim_at(range);

@@ -42,6 +42,22 @@ impl Form {
     pub(crate) const ALL: [Self; 2] = [Self::Body, Self::Digest];
 }
 
+/// How a peer's own source is doing. From a liar, it only forfeits the others' patience.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Pace {
+    /// It has delivered all that was asked of it.
+    Idle,
+    /// It will take a while yet.
+    Reading {
+        /// Its rate so far.
+        bits_per_second: u64,
+        /// How long the rest will take at that rate.
+        millis_left: u64,
+    },
+    /// It has failed for good.
+    Failed,
+}
+
 /// The head of a frame.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
@@ -91,6 +107,21 @@ pub enum Message {
         /// The first frame of the string to send, counted from 0.
         slice: u64,
     },
+    /// How the sender's source is doing. This and the variants below need wire version 2.
+    Pace(Pace),
+    /// A request to say, now, which of these runs of pieces are settled.
+    Want(Vec<Range<u64>>),
+    /// Some of those that are.
+    Have(Vec<Range<u64>>),
+    /// Several `Data` messages in one frame. Their bodies follow in order.
+    Packed {
+        /// As in `Data`.
+        label: u32,
+        /// Which bits each body has.
+        ranges: Vec<BitRange>,
+    },
+    /// On a first connection: the sender has begun to take over the receiver's share.
+    MovedOn,
 }
 
 impl Message {
@@ -107,7 +138,7 @@ impl Message {
     /// Splits a frame into its message and its body. Nothing is checked against a download.
     pub fn decode(frame: &Bytes) -> Result<(Self, Bytes), Violation> {
         let (message, used) = codec::decode_prefix(frame).map_err(Violation::new)?;
-        if used < frame.len() && !matches!(message, Self::Data { .. }) {
+        if used < frame.len() && !matches!(message, Self::Data { .. } | Self::Packed { .. }) {
             return Err(Violation::new("stray bytes after a message"));
         }
         Ok((message, frame.slice(used..)))
@@ -120,6 +151,33 @@ impl Message {
 
     /// Whether it asks for pieces or answers such a request, which every peer may do at any time.
     pub(crate) fn is_about_pieces(&self) -> bool {
-        matches!(self, Self::Ask { .. } | Self::Digests(_) | Self::Data { label: Self::ANSWER, .. })
+        matches!(
+            self,
+            Self::Ask { .. }
+                | Self::Digests(_)
+                | Self::Data { label: Self::ANSWER, .. }
+                | Self::Want(_)
+                | Self::Have(_)
+        )
+    }
+
+    /// Whether it is part of a protocol's run, and so only for peers that are working.
+    pub(crate) fn is_for_workers(&self) -> bool {
+        !self.is_about_pieces() && !matches!(self, Self::Pace(_) | Self::MovedOn)
+    }
+
+    /// Whether a peer that speaks only wire version 1 could not decode it.
+    pub fn needs_v2(&self) -> bool {
+        !matches!(
+            self,
+            Self::Status(_)
+                | Self::Data { .. }
+                | Self::Ask { .. }
+                | Self::Digests(_)
+                | Self::Missing { .. }
+                | Self::Heard { .. }
+                | Self::Offer { .. }
+                | Self::Resume { .. }
+        )
     }
 }

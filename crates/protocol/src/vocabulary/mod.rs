@@ -19,7 +19,7 @@ pub use self::{
     duration::parse_duration,
     forgery::Forgery,
     id::PeerId,
-    message::{Digest, Form, Message, Status},
+    message::{Digest, Form, Message, Pace, Status},
     params::{Params, Patience},
     runs::Runs,
     settings::{ProtocolKind, Segmenting, Settings, SettingsError},

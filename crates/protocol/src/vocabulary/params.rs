@@ -9,7 +9,8 @@ use super::{bits::BitRange, id::PeerId, settings::Settings};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Patience {
-    /// Two seconds, plus half of what the phase has taken, and eight at most.
+    /// Two seconds, plus half of what the phase has taken, and eight at most. A peer that still
+    /// refuses connections half a second after the others have started gets none.
     #[default]
     Auto,
     /// Just this long. Zero gives the pure asynchronous protocol.
@@ -18,7 +19,7 @@ pub enum Patience {
 
 impl Patience {
     /// Covers the spread of start times in a launched cluster, and a lost packet or two.
-    const BASE: Duration = Duration::from_secs(2);
+    pub(crate) const BASE: Duration = Duration::from_secs(2);
     /// Under the default time that finished peers linger, and that stalled ones wait before giving
     /// up: neither may lose faith in a peer that is only being patient.
     const LONGEST: Duration = Duration::from_secs(8);
@@ -29,6 +30,14 @@ impl Patience {
         match self {
             Self::Auto => Self::LONGEST.min(Self::BASE + elapsed / 2),
             Self::Fixed(wait) => wait,
+        }
+    }
+
+    /// The most that the waits of one phase come to.
+    pub(crate) fn total(self) -> Duration {
+        match self {
+            Self::Fixed(wait) if wait.is_zero() || wait > Self::LONGEST => wait,
+            _ => Self::LONGEST,
         }
     }
 

@@ -135,6 +135,7 @@ pub struct Settings {
     max_liars: usize,
     max_message_bytes: usize,
     segmenting: Segmenting,
+    scaled_chunks: bool,
 }
 
 impl Settings {
@@ -171,6 +172,7 @@ impl Settings {
             max_liars: max_liars.unwrap_or(usual_liars),
             max_message_bytes: Self::DEFAULT_MESSAGE_BYTES,
             segmenting: Segmenting::default(),
+            scaled_chunks: false,
         };
         settings.refusal().map_or(Ok(settings), |reason| Err(SettingsError(reason)))
     }
@@ -231,6 +233,18 @@ impl Settings {
             }
             _ => Ok(Self { segmenting, ..self }),
         }
+    }
+
+    /// Lets `witness` cut small data into fewer chunks as the liar budget grows, which saves digests
+    /// and source requests but spreads the cost of faults less evenly. All peers must agree on it.
+    #[must_use]
+    pub fn with_scaled_chunks(self, scaled_chunks: bool) -> Self {
+        Self { scaled_chunks, ..self }
+    }
+
+    /// See [`Self::with_scaled_chunks`].
+    pub fn scaled_chunks(&self) -> bool {
+        self.scaled_chunks
     }
 
     /// The protocol.

@@ -66,7 +66,7 @@ impl Lone {
                 assert!(frame.len() <= Settings::MIN_MESSAGE_BYTES);
                 self.sent.push(Message::decode(&frame).unwrap().0);
             }
-            Action::SendData(_, send) => self.data_sent.push(send.range()),
+            Action::SendData(_, send) => self.data_sent.extend(send.ranges()),
             Action::Notice(Notice::Dropped(_, why)) => self.dropped.push(why),
             _ => {}
         }

@@ -304,8 +304,9 @@ impl<'a> Network<'a> {
                 Action::Send(to, frame) => self.send(index, to, frame),
                 Action::SendData(to, mut send) => {
                     while let Some(part) = send.next_frame() {
-                        let body = self.peers[index].actor.download().store().read(part.range());
-                        self.send(index, to, part.encode(&body));
+                        let store = self.peers[index].actor.download().store();
+                        let frame = part.encode(|range| store.read(range));
+                        self.send(index, to, frame);
                     }
                 }
                 Action::Read(range) => {
@@ -326,7 +327,8 @@ impl<'a> Network<'a> {
                 Action::SetTimer(id, _) => self.timers.push((index, Event::Timer(id))),
                 Action::Notice(Notice::Convicted(conviction)) => peer.convictions.push(conviction),
                 Action::Notice(Notice::Dropped(other, why)) => peer.dropped.push((other, why)),
-                Action::Notice(_) | Action::ResetLinks => {}
+                Action::Notice(_) | Action::Withdraw(_) | Action::ResetLinks => {}
+                Action::Stranded => unreachable!("no source fails here"),
                 Action::Complete => peer.complete = true,
                 Action::Crash => peer.crashed = true,
                 Action::Failed(why) => panic!("{why} in {:?}", self.scenario),

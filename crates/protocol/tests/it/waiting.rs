@@ -148,7 +148,8 @@ fn a_peer_that_is_far_behind_takes_the_rest_from_those_that_finished() {
         let mut peer = Timed::new(1, liars, [AT_WORK, AT_WORK, AT_WORK, SILENT]);
         peer.read_time = 100 * SECOND;
         peer.later_complete(2..=4);
-        assert_eq!(peer.finish(), 100 * SECOND);
+        assert!(peer.finish() < 2 * SECOND);
+        assert!(peer.notices.contains(&Notice::Relieved));
         assert_eq!(peer.query_bits, (liars as u64 + 1) * BITS / 5);
     }
 }

@@ -84,7 +84,7 @@ impl World<'_> {
     /// Whether some honest peer is unfinished, and some honest timer could still change that.
     pub(super) fn timers_may_help(&self) -> bool {
         // Catching up takes two timers to strike off each helper, and `witness` one to outwait it.
-        let most_idle = 16 + 4 * self.nodes.len() as u64;
+        let most_idle = 200 + 4 * self.nodes.len() as u64;
         let honest = || self.nodes.iter().filter(|node| node.honest);
         honest().any(|node| node.outcome.end.is_none())
             && honest().any(|node| node.timers_set > 0 && node.idle_timers < most_idle)

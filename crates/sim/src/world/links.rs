@@ -67,7 +67,7 @@ impl World<'_> {
             _ => {
                 let (whole, store) = (send.clone(), self.nodes[from.index()].store());
                 let parts = std::iter::from_fn(|| send.next_frame());
-                (whole, parts.map(|part| part.encode(&store.read(part.range()))).collect())
+                (whole, parts.map(|part| part.encode(|range| store.read(range))).collect())
             }
         };
         frames.1.iter().for_each(|frame: &Bytes| self.send(from, to, frame.clone(), true));

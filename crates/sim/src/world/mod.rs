@@ -192,7 +192,11 @@ impl<'a> World<'a> {
         }
         node.outcome.fingerprint = trace::fingerprint(node.outcome.fingerprint, self.now, &event);
         if let Some(actor) = &mut node.actor {
-            actor.handle(Duration::from_micros(self.now - node.started_at), event);
+            let now = Duration::from_micros(self.now - node.started_at);
+            if let Event::LinkUp(other) = event {
+                actor.handle(now, Event::SpeaksV2(other));
+            }
+            actor.handle(now, event);
         }
     }
 
@@ -205,6 +209,8 @@ impl<'a> World<'a> {
                 Action::Send(to, frame) => self.send(peer, to, frame, false),
                 Action::SendData(to, send) => self.send_data(peer, to, send),
                 Action::Read(range) => self.read(peer, range),
+                Action::Withdraw(_) => {}
+                Action::Stranded => self.on_failed(peer, "its source failed".into()),
                 Action::Probe(id, bits) => self.probe(peer, id, &bits),
                 Action::SetTimer(id, wait) => self.set_timer(peer, id, wait),
                 Action::Notice(notice) => self.on_notice(peer, notice),
@@ -225,7 +231,8 @@ impl<'a> World<'a> {
     fn set_timer(&mut self, peer: PeerId, id: TimerId, wait: Duration) {
         let node = &mut self.nodes[peer.index()];
         node.timers_set += 1;
-        let least = node.idle_timers.saturating_pow(4).min(600 * SECOND);
+        let idle = node.idle_timers.saturating_sub(if node.honest { 100 } else { 0 });
+        let least = idle.saturating_pow(4).min(600 * SECOND);
         let at = self.schedule.alarm(self.now, wait.as_micros() as Micros).max(self.now + least);
         self.post(at, peer, false, Event::Timer(id), DOWN);
     }

@@ -28,6 +28,9 @@ pub(super) fn fingerprint(hash: u64, now: Micros, event: &Event) -> u64 {
         Event::SourceData(range, _) => add(4, &[range.start, range.end]),
         Event::Probed(_, values) => values.iter().fold(add(5, &[]), |h, &v| mix(h, v.into())),
         Event::Timer(_) => add(6, &[]),
+        Event::SpeaksV2(peer) => add(7, &[peer.index() as u64]),
+        Event::Reachable(peer) => add(8, &[peer.index() as u64]),
+        Event::SourceFailed => add(9, &[]),
     }
 }
 
@@ -43,7 +46,8 @@ pub(super) fn describe_action(action: &Action) -> String {
     match action {
         Action::Send(to, frame) => format!("sends to {to}: {}", describe_frame(frame)),
         Action::SendData(to, send) => {
-            format!("sends to {to}: Data {{ label: {}, range: {:?} }}", send.label(), send.range())
+            let ranges = Vec::from_iter(send.ranges());
+            format!("sends to {to}: Data {{ label: {}, ranges: {ranges:?} }}", send.label())
         }
         other => format!("does {other:?}"),
     }

@@ -157,6 +157,7 @@ impl Stages {
     /// Sends the requests and answers that are due.
     fn flush(&mut self, cx: &mut Context) {
         self.collector.flush(cx);
+        self.collector.relay(cx);
         let due = if cx.is_complete() {
             self.last_phase
         } else {

@@ -9,6 +9,9 @@
 //! All this is right only if who is heard first does not depend on the picks. So nothing here lets
 //! a pick change a peer's timing: it waits for whole strings, whether or not it needs them, and
 //! makes one query before each broadcast, for a dummy bit if it has nothing to ask.
+//!
+//! For the same reason a peer whose source lags takes the data from finished peers only where that
+//! cannot change whom an honest peer hears first: see `may_take_from_peers`.
 
 mod multi;
 mod outbox;
@@ -24,7 +27,7 @@ pub use self::schedule::{Cycle, Schedule};
 use self::{outbox::Outbox, strings::Strings};
 use crate::{
     contract::{Context, ProbeId, Protocol},
-    shared::decision::Tree,
+    shared::{decision::Tree, pieces::Collector},
     vocabulary::{BitRange, Conviction, Message, Offence, PeerId, Violation},
 };
 
@@ -38,6 +41,8 @@ pub struct Cycles {
     /// What has arrived for each cycle, until the next has used it.
     inboxes: Vec<Option<Strings>>,
     outbox: Outbox,
+    /// Only after catching up, or once the source has lagged.
+    collector: Option<Collector>,
 }
 
 enum Step {
@@ -62,6 +67,7 @@ impl Cycles {
             picks,
             cycle: 0,
             step: Step::Broadcast,
+            collector: cx.take_over::<Collector>().map(Collector::forgiving),
         };
         cx.enter_phase(0);
         if !cx.is_complete() {
@@ -140,6 +146,16 @@ impl Cycles {
         }
     }
 
+    /// Liars could time their answers by this peer's pick, and so decide when it is heard. That does
+    /// no harm if nothing is broadcast, if nobody is listening any more, or if its source has
+    /// failed, which makes it one of the faulty peers.
+    fn may_take_from_peers(&self, cx: &Context) -> bool {
+        let connected = cx.params().others().filter(|&peer| cx.session(peer).is_some());
+        let finished = connected.clone().filter(|&peer| cx.claims_complete(peer)).count();
+        let harmless = self.schedule.cycles.is_empty() || finished == connected.count();
+        finished + cx.convicts() > cx.max_liars() && (harmless || cx.source_has_failed())
+    }
+
     fn inbox(&mut self, cycle: u32) -> Result<Option<&mut Strings>, Violation> {
         let inbox = self.inboxes.get_mut(cycle as usize).map(Option::as_mut);
         inbox.ok_or_else(|| Violation::new(format_args!("a string for cycle {cycle}")))
@@ -163,7 +179,10 @@ impl Protocol for Cycles {
         body: Bytes,
     ) -> Result<(), Violation> {
         match message {
-            _ if message.is_about_pieces() => Ok(()),
+            _ if message.is_about_pieces() => match &mut self.collector {
+                Some(collector) => collector.on_message(cx, from, message, &body),
+                None => Ok(()),
+            },
             Message::Data { label, range } => {
                 let inbox = self.inbox(label - Schedule::label(0))?;
                 inbox.map_or(Ok(()), |strings| strings.on_slice(cx, from, range, &body))
@@ -181,7 +200,12 @@ impl Protocol for Cycles {
         }
     }
 
+    fn on_learned(&mut self, cx: &mut Context, range: BitRange) {
+        self.collector.iter_mut().for_each(|collector| collector.on_learned(cx, range));
+    }
+
     fn on_probe(&mut self, cx: &mut Context, id: ProbeId, values: &[bool]) {
+        self.collector.iter_mut().for_each(|collector| collector.on_probe(cx, id, values));
         if let Step::Determine(awaited, trees) = &mut self.step
             && *awaited == id
             && !cx.is_complete()
@@ -192,6 +216,11 @@ impl Protocol for Cycles {
     }
 
     fn advance(&mut self, cx: &mut Context) {
+        if cx.source_lags() && !cx.is_complete() && self.may_take_from_peers(cx) {
+            let collector = self.collector.get_or_insert_with(|| Collector::new(cx));
+            collector.resolve(cx);
+            collector.relay(cx);
+        }
         let others_needed = cx.settings().peers() - cx.settings().max_faults() - 1;
         while !cx.has_failed() {
             match self.step {

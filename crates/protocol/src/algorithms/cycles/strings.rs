@@ -134,7 +134,7 @@ impl Strings {
             self.senders[from.index()].heard = true;
             self.heard += 1;
         }
-        cx.note_progress();
+        cx.note_report(from);
         if self.wanted.contains(range.start) && !cx.knows(segment) {
             // Slicing clears stray bits at the edges, which would make equal strings differ.
             self.slices.entry(start).or_default().add(cx, from, range, range.slice(body, range));

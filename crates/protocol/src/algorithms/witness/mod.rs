@@ -55,7 +55,7 @@ impl Witness {
         self.phase = phase;
         self.wait.restart(cx);
         cx.enter_phase(phase);
-        let last = cx.settings().max_liars() + phase as usize;
+        let last = cx.max_liars() + phase as usize;
         let positions = if phase == 0 { 0..last + 1 } else { last..last + 1 };
         let duties: Vec<_> = positions.map(|position| (position, self.duties(position))).collect();
 
@@ -97,7 +97,7 @@ impl Witness {
 
     /// Says whether the next phase may begin.
     fn chase_bodies(&mut self, cx: &mut Context) -> bool {
-        let last = cx.settings().max_liars() + self.phase as usize;
+        let last = cx.max_liars() + self.phase as usize;
         let reads = |peer, chunk| (0..=last).any(|at| self.roster.reader(chunk, at) == peer);
         self.collector.chase_bodies(cx, &mut self.wait, reads)
     }
@@ -134,6 +134,7 @@ impl Protocol for Witness {
             self.enter_phase(cx, self.phase + 1);
         }
         self.collector.flush(cx);
+        self.collector.relay(cx);
     }
 
     fn waiting_for(&mut self, cx: &Context) -> Vec<PeerId> {

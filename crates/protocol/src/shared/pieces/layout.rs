@@ -9,6 +9,12 @@ use crate::vocabulary::{BitRange, Params, PeerId, ProtocolKind, Runs};
 const CHUNKS_PER_PEER: u64 = 256;
 /// `multi-crash` ends by reading about one chunk of every peer's, so it needs them smaller.
 const MULTI_CRASH_CHUNKS_PER_PEER: u64 = 1024;
+/// With scaled chunks a peer weighs about one digest for this much data, or [`DIGESTS_ALWAYS`].
+const BITS_PER_DIGEST: u64 = (16 << 10) * 8;
+/// So few digests cost less than making the links does.
+const DIGESTS_ALWAYS: u64 = 1280;
+/// With fewer, a fault would fall on so few peers that `committee` would be as cheap.
+const FEWEST_SCALED_CHUNKS: u64 = 4;
 /// What a window may cover: ample for any link, and little enough to hash on request.
 const WINDOW_BITS: u64 = (64 << 20) * 8;
 
@@ -30,7 +36,7 @@ impl Pieces {
             ProtocolKind::MultiCrash => {
                 (params.units() / peers).clamp(1, MULTI_CRASH_CHUNKS_PER_PEER)
             }
-            ProtocolKind::Witness => (params.units() / peers).clamp(1, CHUNKS_PER_PEER),
+            ProtocolKind::Witness => (params.units() / peers).clamp(1, most_witness_chunks(params)),
             // These never share out a block, and longer pieces take fewer digests.
             _ => 1,
         };
@@ -52,6 +58,12 @@ impl Pieces {
     /// The number of pieces. Some are empty if there are fewer units than peers.
     pub fn count(&self) -> u64 {
         self.chunks() * self.per_chunk
+    }
+
+    /// The pieces with no bits, which nobody asks for.
+    pub(super) fn empty_ones(&self) -> impl Iterator<Item = u64> {
+        let candidates = if self.params.units() < self.count() { self.count() } else { 0 };
+        (0..candidates).filter(|&piece| self.range(piece).is_empty())
     }
 
     /// The pieces of a run of chunks.
@@ -113,6 +125,15 @@ impl Pieces {
         let around = known.around(range.start).map_or(range, BitRange::from);
         self.inside(self.span(self.touching(range)).intersect(around))
     }
+}
+
+/// A peer weighs a digest for each liar on every chunk of every other's.
+fn most_witness_chunks(params: &Params) -> u64 {
+    let settings = &params.settings;
+    let digests = DIGESTS_ALWAYS.max(params.bits / BITS_PER_DIGEST);
+    let affordable = digests.checked_div((settings.peers() * settings.max_liars()) as u64);
+    let scaled = affordable.filter(|_| settings.scaled_chunks());
+    scaled.map_or(CHUNKS_PER_PEER, |chunks| chunks.clamp(FEWEST_SCALED_CHUNKS, CHUNKS_PER_PEER))
 }
 
 #[cfg(test)]

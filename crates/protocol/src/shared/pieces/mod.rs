@@ -8,8 +8,10 @@ mod collector;
 mod layout;
 mod requests;
 mod server;
-mod shortcut;
 mod tally;
 
 pub use self::layout::Pieces;
-pub(crate) use self::{collector::Collector, server::Server};
+pub(crate) use self::{
+    collector::{Collector, answer_want},
+    server::Server,
+};

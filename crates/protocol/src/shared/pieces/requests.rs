@@ -24,14 +24,49 @@ pub(super) struct Requests {
 
 impl Requests {
     pub(super) fn add(&mut self, form: Form, pieces: Range<u64>) {
-        self.add_favour(form, pieces.clone());
-        self.owed[form as usize].insert(pieces);
+        let form = form as usize;
+        self.unsent[form].extend(self.sent[form].gaps(pieces.clone()));
+        self.owed[form].insert(pieces);
     }
 
-    /// Asks without the answer being owed. The request does not outlive this connection.
-    pub(super) fn add_favour(&mut self, form: Form, pieces: Range<u64>) {
-        let form = form as usize;
-        self.unsent[form].extend(self.sent[form].gaps(pieces));
+    /// Asks at once for as many of `pieces` as the window has room for, and returns those. The
+    /// answers are not owed, and the request does not outlive this connection.
+    pub(super) fn ask_favour(
+        &mut self,
+        cx: &mut Context,
+        to: PeerId,
+        form: Form,
+        pieces: &Runs,
+        window: u64,
+    ) -> Runs {
+        let mut taken = Runs::default();
+        if self.follow_session(cx, to) {
+            let sent = &mut self.sent[form as usize];
+            for run in Vec::from_iter(pieces.iter().flat_map(|run| sent.gaps(run))) {
+                let run = run.start..run.end.min(run.start + window - self.sent_count);
+                self.sent_count += run.end - run.start;
+                self.unsent[form as usize].remove(run.clone());
+                sent.insert(run.clone());
+                taken.insert(run);
+            }
+            send(cx, to, form, &Vec::from_iter(taken.iter()));
+        }
+        taken
+    }
+
+    /// Whether what was sent went out on the current connection.
+    pub(super) fn is_current(&self, cx: &Context, peer: PeerId) -> bool {
+        self.session == cx.session(peer)
+    }
+
+    /// Whether a request for any of `pieces` has been sent and not answered.
+    pub(super) fn awaits(&self, form: Form, pieces: Range<u64>) -> bool {
+        self.sent[form as usize].overlaps(pieces)
+    }
+
+    /// All that is owed in either form, and perhaps some pieces that have closed.
+    pub(super) fn owed_runs(&self) -> impl Iterator<Item = Range<u64>> {
+        self.owed.iter().flat_map(Runs::iter)
     }
 
     /// Lets the peer off. Answers that are on their way still count.
@@ -63,21 +98,23 @@ impl Requests {
 
     /// Sends as many requests as the window has room for.
     pub(super) fn flush(&mut self, cx: &mut Context, to: PeerId, open: &Runs, window: u64) {
-        let Some(session) = cx.session(to) else { return };
+        // Topping up in quarters keeps requests few.
+        if !self.follow_session(cx, to) || window - self.sent_count < window.div_ceil(4) {
+            return;
+        }
+        for form in Form::ALL {
+            send(cx, to, form, &self.take_unsent(form as usize, open, window));
+        }
+    }
+
+    /// Starts afresh on a new connection, and says whether there is one at all.
+    fn follow_session(&mut self, cx: &Context, to: PeerId) -> bool {
+        let Some(session) = cx.session(to) else { return false };
         if self.session.replace(session) != Some(session) {
             (self.sent, self.sent_count) = Default::default();
             self.unsent = self.owed.clone();
         }
-        // Topping up in quarters keeps requests few.
-        if window - self.sent_count < window.div_ceil(4) {
-            return;
-        }
-        for form in Form::ALL {
-            let runs = self.take_unsent(form as usize, open, window);
-            for list in runs.chunks(cx.params().room_bytes() / (2 * Message::NUMBER_BYTES)) {
-                cx.send(to, &Message::Ask { form, pieces: list.to_vec() });
-            }
-        }
+        true
     }
 
     fn take_unsent(&mut self, form: usize, open: &Runs, window: u64) -> Vec<Range<u64>> {
@@ -94,5 +131,11 @@ impl Requests {
             taken.push(first.start..end);
         }
         taken
+    }
+}
+
+fn send(cx: &mut Context, to: PeerId, form: Form, runs: &[Range<u64>]) {
+    for list in runs.chunks(cx.params().room_bytes() / (2 * Message::NUMBER_BYTES)) {
+        cx.send(to, &Message::Ask { form, pieces: list.to_vec() });
     }
 }

@@ -53,6 +53,10 @@ impl Tally {
         self.claims.iter().filter(|claim| claim.body.is_none())
     }
 
+    pub(super) fn has_a_body(&self) -> bool {
+        self.claims.iter().any(|claim| claim.body.is_some())
+    }
+
     /// The bodies that may yet be the true one.
     pub(super) fn candidates(&self, cx: &Context) -> impl Iterator<Item = (&Claim, &Held)> {
         let vouched = self.claims.iter().filter(|claim| claim.voters(cx).next().is_some());

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::Collector;
 use crate::{
     contract::Context,
-    shared::{pieces::requests::Requests, wait::Wait},
+    shared::wait::Wait,
     vocabulary::{Form, PeerId},
 };
 
@@ -23,17 +23,6 @@ impl Collector {
 
     /// Asks `peer` for the open ones of `pieces`, unless it has already said as much.
     pub(crate) fn ask(&mut self, cx: &Context, peer: PeerId, form: Form, pieces: Range<u64>) {
-        self.request(cx, peer, form, pieces, Requests::add);
-    }
-
-    fn request(
-        &mut self,
-        cx: &Context,
-        peer: PeerId,
-        form: Form,
-        pieces: Range<u64>,
-        add: fn(&mut Requests, Form, Range<u64>),
-    ) {
         if cx.is_convicted(peer) {
             return;
         }
@@ -43,11 +32,11 @@ impl Collector {
             for (&piece, tally) in self.tallies.range(run.clone()) {
                 let claim = tally.claim_of(peer);
                 if claim.is_some_and(|claim| form == Form::Digest || claim.body.is_some()) {
-                    add(&mut self.requests[peer.index()], form, start..piece);
+                    self.requests[peer.index()].add(form, start..piece);
                     start = piece + 1;
                 }
             }
-            add(&mut self.requests[peer.index()], form, start..run.end);
+            self.requests[peer.index()].add(form, start..run.end);
         }
     }
 
@@ -98,13 +87,7 @@ impl Collector {
         let pieces = self.pieces;
         while self.has_open() && !cx.gave_up() && !cx.has_failed() {
             let late = self.late(cx);
-            if late.len() > cx.settings().max_faults() {
-                break;
-            }
-            if wait.holds(cx, &late) {
-                for (peer, form) in self.shortcut.helpers(cx, &late) {
-                    self.request(cx, peer, form, 0..pieces.count(), Requests::add_favour);
-                }
+            if late.len() > cx.settings().max_faults() || wait.holds(cx, &late) {
                 break;
             }
             let eligible = |piece, peer| {

@@ -1,9 +1,11 @@
-//! Settling pieces from what peers report. [`asking`] gets the reports, and [`weighing`] judges them.
+//! Settling pieces from what peers report. [`asking`] gets the reports, [`relay`] gets them by
+//! another way when they do not come, and [`weighing`] judges them.
 //!
 //! A piece is *open* while it needs more reports: it is not settled, not being read from the
 //! source, and not waiting for a probe. A piece that has closed never opens again.
 
 mod asking;
+mod relay;
 mod weighing;
 
 use std::{
@@ -11,7 +13,9 @@ use std::{
     ops::Range,
 };
 
-use super::{Pieces, requests::Requests, shortcut::Shortcut, tally::Tally};
+use self::relay::Relay;
+pub(crate) use self::relay::answer_want;
+use super::{Pieces, requests::Requests, tally::Tally};
 use crate::{
     contract::{Context, ProbeId},
     vocabulary::{PeerId, Runs},
@@ -27,7 +31,7 @@ pub(crate) struct Collector {
     /// Pieces with enough reports, which disagree.
     disputed: BTreeSet<u64>,
     probe: Option<Probe>,
-    shortcut: Shortcut,
+    relay: Relay,
     /// How many convicts there were when every tally was last judged.
     convicts: usize,
     quorum: Option<usize>,
@@ -45,10 +49,7 @@ impl Collector {
         let (pieces, peers) = (Pieces::new(cx.params()), cx.settings().peers());
         let unknown = cx.known().gaps(cx.params().whole());
         let mut open: Runs = unknown.into_iter().map(|gap| pieces.touching(gap.into())).collect();
-        if cx.params().units() < pieces.count() {
-            let empty = (0..pieces.count()).filter(|&piece| pieces.range(piece).is_empty());
-            empty.for_each(|piece| open.remove(piece..piece + 1));
-        }
+        pieces.empty_ones().for_each(|piece| open.remove(piece..piece + 1));
         Self {
             pieces,
             open,
@@ -57,7 +58,7 @@ impl Collector {
             tallies: BTreeMap::new(),
             disputed: BTreeSet::new(),
             probe: None,
-            shortcut: Shortcut::default(),
+            relay: Relay::default(),
             convicts: 0,
             quorum: None,
         }
@@ -66,9 +67,13 @@ impl Collector {
     /// The collector for a protocol that is starting. It carries on from one that was catching up,
     /// since no piece may be asked for twice on a connection.
     pub(crate) fn resume(cx: &mut Context) -> Self {
-        let mut collector = cx.take_over::<Self>().unwrap_or_else(|| Self::new(cx));
-        collector.requests.iter_mut().for_each(Requests::forgive);
-        collector
+        cx.take_over().map_or_else(|| Self::new(cx), Self::forgiving)
+    }
+
+    /// Lets every peer off what it owes, keeping the reports.
+    pub(crate) fn forgiving(mut self) -> Self {
+        self.requests.iter_mut().for_each(Requests::forgive);
+        self
     }
 
     /// Settles open pieces on `votes` equal votes, which must be more than there may be liars.
@@ -78,7 +83,7 @@ impl Collector {
 
     /// Whether one report settles a piece.
     fn one_report_suffices(&self, cx: &Context) -> bool {
-        self.quorum.unwrap_or(cx.settings().max_liars() + 1) == 1
+        self.quorum.unwrap_or(cx.max_liars() + 1) == 1
     }
 
     pub(crate) fn pieces(&self) -> Pieces {
@@ -95,7 +100,7 @@ impl Collector {
 
     /// How many peers that are not convicted must report a piece.
     pub(crate) fn reports_needed(&self, cx: &Context) -> usize {
-        (cx.settings().max_liars() + 1).saturating_sub(cx.convicts())
+        (cx.max_liars() + 1).saturating_sub(cx.convicts())
     }
 
     /// How much `peer` has reported on, in answer to requests.

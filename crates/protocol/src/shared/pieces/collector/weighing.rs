@@ -34,6 +34,10 @@ impl Collector {
             Message::Digests(digests) => digests
                 .into_iter()
                 .try_for_each(|(piece, digest)| self.on_digest(cx, from, piece, digest)),
+            Message::Have(pieces) => {
+                self.on_have(cx, from, pieces);
+                Ok(())
+            }
             _ => Err(Violation::foreign()),
         }
     }
@@ -104,7 +108,7 @@ impl Collector {
         if claim.body.is_none() {
             claim.body = body.map(|body| cx.hold(range, body, &digest));
         }
-        cx.note_progress();
+        cx.note_report(from);
         self.judge(cx, piece);
     }
 
@@ -140,6 +144,13 @@ impl Collector {
         }
     }
 
+    /// Does without probes where it can: a body with enough votes of its own has an honest one.
+    pub(super) fn settle_disputes_by_vote(&mut self, cx: &mut Context) {
+        for piece in Vec::from_iter(self.disputed.iter().copied()) {
+            self.count_votes(cx, piece, self.reports_needed(cx));
+        }
+    }
+
     fn judge(&mut self, cx: &mut Context, piece: u64) {
         if let (Some(quorum), false) = (self.quorum, self.disputed.contains(&piece)) {
             return self.count_votes(cx, piece, quorum);
@@ -164,6 +175,7 @@ impl Collector {
             && let Some(tally) = self.tallies.remove(&piece)
         {
             self.open.remove(piece..piece + 1);
+            self.disputed.remove(&piece);
             tally.accept(cx);
         }
     }

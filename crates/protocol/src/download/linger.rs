@@ -12,7 +12,9 @@ const MOST_STAYS: u32 = 60;
 /// Time for a machine to reboot, or for its pod to be scheduled again.
 const LONGEST_ABSENCE: Duration = Duration::from_secs(300);
 
-pub(super) struct Linger {
+/// A finished peer's stay. Its driver asks now and then whether it is over.
+#[derive(Debug)]
+pub struct Linger {
     stay: Duration,
     began: Duration,
     since: Duration,
@@ -21,18 +23,19 @@ pub(super) struct Linger {
 
 impl Linger {
     /// Starts a stay `now`, with `sent_bytes` sent so far.
-    pub(super) fn new(stay: Duration, now: Duration, sent_bytes: u64) -> Self {
+    pub fn new(stay: Duration, now: Duration, sent_bytes: u64) -> Self {
         Self { stay, began: now, since: now, sent_bytes }
     }
 
     /// Starts the stay again for a peer that is down, unless it has been down too long.
-    pub(super) fn await_return(&mut self, now: Duration) {
+    pub fn await_return(&mut self, now: Duration) {
         if now - self.began < LONGEST_ABSENCE {
             self.since = now;
         }
     }
 
-    pub(super) fn is_over(&mut self, now: Duration, sent_bytes: u64) -> bool {
+    /// Whether it is time to leave, with `sent_bytes` sent so far.
+    pub fn is_over(&mut self, now: Duration, sent_bytes: u64) -> bool {
         let longest = self.stay.saturating_mul(MOST_STAYS).saturating_add(self.began);
         if sent_bytes - self.sent_bytes >= RENEWAL_BYTES && now - self.began < longest {
             (self.since, self.sent_bytes) = (now, sent_bytes);
