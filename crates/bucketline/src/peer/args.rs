@@ -120,6 +120,10 @@ pub(crate) struct SourceArgs {
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Peers")]
 pub(crate) struct SharingArgs {
+    /// Share with peers that give this same text, though their URLs have other paths. Without it,
+    /// peers share only if they have the same digest, or the same path and version
+    #[arg(long, value_name = "TEXT")]
+    object_id: Option<String>,
     /// How long to wait for late peers before taking over their share; 0 never waits
     /// [default: 2s, plus half of what the phase has taken, up to 8s]
     #[arg(long, value_name = "D", value_parser = units::parse_duration)]
@@ -196,6 +200,7 @@ impl SharingArgs {
         options.linger = self.linger;
         options.faults.clone_from(&self.fault);
         options.seed = self.seed;
+        options.object_id.clone_from(&self.object_id);
     }
 }
 

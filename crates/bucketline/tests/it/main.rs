@@ -6,6 +6,7 @@ mod cluster_file;
 mod containers;
 mod daemon;
 mod fetch;
+mod identity;
 mod init;
 mod oracle;
 mod plan;

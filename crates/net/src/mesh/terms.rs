@@ -23,7 +23,7 @@ const MAX_DIFFERENCES: usize = 3;
 #[derive(Clone, Debug, Default)]
 pub struct Terms {
     pairs: Pairs,
-    /// A term that, when both ends have it, makes another not count.
+    /// A term that, when both ends agree on it, makes another not count.
     overrides: Vec<(String, &'static str)>,
     advice: Vec<(&'static str, &'static str)>,
 }
@@ -42,8 +42,8 @@ impl Terms {
         self
     }
 
-    /// Adds a term that is compared only with peers that have it too. With those, the terms that
-    /// it `overrides` are not compared.
+    /// Adds a term that is compared only with peers that have it too. If they agree, the terms
+    /// that it `overrides` may differ.
     #[must_use]
     pub fn optional(
         mut self,
@@ -60,6 +60,13 @@ impl Terms {
     #[must_use]
     pub fn note(self, what: &str, value: impl Into<String>) -> Self {
         self.required(format!("{NOTE}{what}"), value)
+    }
+
+    /// Adds another way to agree on the term `instead_of`: either one being equal is enough.
+    #[must_use]
+    pub fn alternative(mut self, what: &str, value: &str, instead_of: &'static str) -> Self {
+        self.overrides.push((format!("{NOTE}{what}"), instead_of));
+        self.note(what, value)
     }
 
     /// Says what a user can do if the term `what` differs.
@@ -84,7 +91,7 @@ impl Terms {
     pub(super) fn difference(&self, theirs: &Pairs) -> Option<String> {
         let is_overridden = |what: &str| {
             let mut overriding = self.overrides.iter().filter(|(_, other)| *other == what);
-            overriding.any(|(stronger, _)| value(theirs, stronger).is_some())
+            overriding.any(|(stronger, _)| value(theirs, stronger) == value(&self.pairs, stronger))
         };
         let mut seen = Vec::new();
         let mut differences = Vec::new();
@@ -179,6 +186,14 @@ mod tests {
     }
 
     #[test]
+    fn either_a_term_or_its_alternative_must_be_equal() {
+        let terms = |one, other| Terms::from([("tag", one)]).alternative("weak tag", other, "tag");
+        assert!(agree(&terms("a", "x"), &terms("a", "y"), 2));
+        assert!(agree(&terms("a", "x"), &terms("b", "x"), 2));
+        assert!(!agree(&terms("a", "x"), &terms("b", "y"), 2));
+    }
+
+    #[test]
     fn version_1_is_sent_only_required_terms() {
         assert_eq!(terms("a", Some("x")).on_wire(1), [("version".into(), "a".into())]);
     }
@@ -186,7 +201,7 @@ mod tests {
     #[test]
     fn a_difference_comes_with_its_advice() {
         let ours = terms("a", Some("x")).advise("digest", "check it");
-        let how = ours.difference(&terms("b", Some("y")).on_wire(2)).unwrap();
+        let how = ours.difference(&terms("a", Some("y")).on_wire(2)).unwrap();
         assert_eq!(how, r#"digest is "y" there and "x" here (check it)"#);
     }
 }

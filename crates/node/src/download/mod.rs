@@ -9,6 +9,7 @@ mod outbound;
 mod publish;
 mod reporter;
 mod task;
+pub mod terms;
 mod timers;
 
 use bucketline_source::Source;

@@ -42,6 +42,8 @@ impl fmt::Debug for Observer {
 pub struct DownloadOptions {
     /// The object to fetch, if the source has many.
     pub object: Option<ObjectName>,
+    /// Declares that peers with this same text fetch one object, though their URLs' paths differ.
+    pub object_id: Option<String>,
     /// How long to wait for late peers before taking over their share.
     pub patience: Patience,
     /// How long the download may stall before this peer reads the rest itself. 30 s by default.
@@ -76,6 +78,7 @@ impl DownloadOptions {
     pub fn new(output: impl Into<PathBuf>) -> Self {
         Self {
             object: None,
+            object_id: None,
             patience: Patience::Auto,
             give_up_after: Duration::from_secs(30),
             linger: Duration::from_secs(10),

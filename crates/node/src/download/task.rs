@@ -1,15 +1,12 @@
 //! A download from start to end: claim the output, open the source, resume, drive, tidy up.
 
-use std::{
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{sync::Arc, time::Duration};
 
 use bucketline_protocol::{
-    Fault, Segmenting, Settings, cost,
+    Fault, cost,
     machine::{Actor, Params, Runs},
 };
-use bucketline_source::{ObjectInfo, Source};
+use bucketline_source::{Digest, Provenance, Source};
 use ring::rand::{SystemRandom, generate};
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
@@ -18,10 +15,11 @@ use super::{
     driver::{Driver, crash},
     options::{DownloadOptions, Target},
     reporter::Reporter,
+    terms::{identity, terms},
 };
 use crate::{
     Error, ErrorKind, Peer, Report, blocking,
-    store::{FileStore, Identity, OutputFiles},
+    store::{FileStore, OutputFiles},
 };
 
 pub(super) async fn run(
@@ -74,7 +72,8 @@ async fn open(
     let (info, reader) = match &options.offline {
         Some(info) => (info.clone(), None),
         None => {
-            let reader = source.open(options.object.as_ref()).await?;
+            let digest = options.sha256.map(|hash| Digest::sha256(hash, Provenance::User));
+            let reader = source.open_with(options.object.as_ref(), digest).await?;
             (reader.info().clone(), Some(reader))
         }
     };
@@ -93,8 +92,8 @@ async fn open(
         (Target::Whole(file), _) => FileStore::whole(file, object.into(), info.bits)?,
         (_, files) => {
             let files = files.expect("every target with an output has files");
-            let identity = identity(&settings, source, object, &info);
-            blocking(move || files.open(identity, info.bits)).await?
+            let (identity, bits) = (identity(&settings, source, object, &info), info.bits);
+            blocking(move || files.open(identity, bits)).await?
         }
     };
     if let Some(controls) = &options.controls {
@@ -109,38 +108,10 @@ async fn open(
         ..Params::new(settings, peer.id(), info.bits, seed(peer, options)?)
     };
     let name = options.channel.clone().unwrap_or_else(|| format!("object:{object}"));
-    let channel = peer.mesh.open(&name, terms(&settings, &info)).map_err(Error::settings)?;
+    let terms = terms(&settings, &info, options.object_id.as_deref());
+    let channel = peer.mesh.open(&name, terms).map_err(Error::settings)?;
     let actor = Actor::new(params, store, known, &options.faults);
     Ok(Driver::new(actor, peer.mesh.clone(), channel, reader, files, options))
-}
-
-/// What peers must agree on to work together. A URL is not among it, since signed ones differ.
-fn terms(settings: &Settings, info: &ObjectInfo) -> [(&'static str, String); 8] {
-    let segmenting = match settings.segmenting() {
-        Segmenting::ExactTails { epsilon } => format!("epsilon {epsilon:e}"),
-        Segmenting::Paper => "the paper's".into(),
-        Segmenting::Count(count) => count.to_string(),
-    };
-    [
-        ("the length in bits", info.bits.to_string()),
-        ("the source's version", info.version.clone()),
-        ("the source's unit in bits", info.unit_bits.to_string()),
-        ("the protocol", settings.protocol().to_string()),
-        ("the number of peers", settings.peers().to_string()),
-        ("the fault budget", settings.max_faults().to_string()),
-        ("the liar budget", settings.max_liars().to_string()),
-        ("the segmenting", segmenting),
-    ]
-}
-
-/// What resume state must match. Data that was taken on more trust than is now allowed does not.
-fn identity(settings: &Settings, source: &Source, object: &str, info: &ObjectInfo) -> Identity {
-    let content = source.content_id(info).unwrap_or_else(|| {
-        // Nothing would show that the object had been replaced, so no earlier state may match.
-        format!("{:?} {}", SystemTime::now(), std::process::id())
-    });
-    let parts = [&content, object, &info.bits.to_string(), settings.protocol().name()];
-    Identity::new(&parts, settings.max_liars())
 }
 
 fn seed(peer: &Peer, options: &DownloadOptions) -> Result<u64, Error> {

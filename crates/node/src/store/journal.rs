@@ -32,6 +32,8 @@ const BATCH_BYTES: u64 = 1 << 20;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Identity {
     hash: [u8; 32],
+    /// The hash of other state that this download may take over.
+    adopts: Option<[u8; 32]>,
     has_liars: bool,
 }
 
@@ -42,7 +44,12 @@ impl Identity {
         for part in parts {
             hasher.update(&(part.len() as u64).to_le_bytes()).update(part.as_bytes());
         }
-        Self { hash: hasher.finalize().into(), has_liars: max_liars > 0 }
+        Self { hash: hasher.finalize().into(), adopts: None, has_liars: max_liars > 0 }
+    }
+
+    /// Also takes over state of `other`, which has the same liar budget.
+    pub(crate) fn or(self, other: Self) -> Self {
+        Self { adopts: Some(other.hash), ..self }
     }
 
     fn header(self) -> Vec<u8> {
@@ -96,11 +103,22 @@ impl Journal {
             Some("it is damaged")
         } else if header[..20] != wanted[..20] {
             Some("it has another format version, or is damaged")
-        } else if header[..] != wanted[..] {
+        } else if header[..] != wanted[..]
+            && self.identity.adopts.is_none_or(|other| header[20..] != other)
+        {
             Some("it is for another version of the source, or another protocol or liar budget")
         } else {
             None
         }
+    }
+
+    /// Makes state that was taken over this download's own, before anything is added to it.
+    pub(super) fn adopt(&self) -> io::Result<()> {
+        if self.identity.adopts.is_some() {
+            self.file.write_all_at(&self.identity.header(), 0)?;
+            crate::sync_file(&self.file)?;
+        }
+        Ok(())
     }
 
     /// Empties it, and starts it for this download.

@@ -93,6 +93,8 @@ impl OutputFiles {
                 warn!("discarding the resume state {:?}: {objection}", self.state);
             }
             journal.reset().map_err(on_state)?;
+        } else {
+            journal.adopt().map_err(on_state)?;
         }
         let part = private_file().truncate(objection.is_some()).open(&self.part);
         let part = part.map_err(|error| Error::storage("write", &self.part, &error))?;

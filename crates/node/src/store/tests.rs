@@ -246,3 +246,17 @@ fn an_output_keeps_the_mode_of_the_file_that_it_replaces() {
         assert_eq!((fs::read(&output).unwrap(), mode_of(output)), (ARRAY.into(), after));
     }
 }
+
+#[test]
+fn state_under_a_version_is_taken_over_by_a_digest_and_never_handed_back() {
+    let dir = tempdir().unwrap();
+    let kept = |identity| {
+        let files = OutputFiles::claim(&dir.path().join("out"), None).unwrap();
+        files.open(identity, BITS).unwrap().1.count()
+    };
+    let of = |content| Identity::new(&[content], 1);
+    settle(dir.path(), &[(3, 20)]);
+    assert_eq!(kept(of("digest").or(of("v1"))), 17);
+    assert_eq!(kept(of("digest").or(of("a mirror's version"))), 17);
+    assert_eq!(kept(of("v1")), 0);
+}
