@@ -4,7 +4,7 @@ Every peer has a URL of its own for the file, which is how the log tells them ap
 """
 
 import signal
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -36,10 +36,11 @@ http {{
     access_log access.log drawn;
     keepalive_requests 1000000;
     sendfile on;
+    {upstream}
     server {{
         listen {address} {ssl} sndbuf=256k;
         {more}
-        location /file {{ root .; }}
+        location /file {{ {location} }}
     }}
 }}
 """
@@ -116,8 +117,13 @@ def throttle(rate: int) -> str:
 
 
 @contextmanager
-def serve(file: Path, rate: int | None = None, tls: Certificates | None = None) -> Iterator[Origin]:
-    """Runs nginx for the length of the block."""
+def serve(
+    file: Path,
+    rate: int | None = None,
+    tls: Certificates | None = None,
+    backends: Sequence[Origin] = (),
+) -> Iterator[Origin]:
+    """Runs nginx for the length of the block. With `backends`, it asks each of those in turn."""
     with ExitStack() as stack:
         home = stack.enter_context(scratch(file.parent))
         (home / "file").symlink_to(file)
@@ -127,7 +133,14 @@ def serve(file: Path, rate: int | None = None, tls: Certificates | None = None) 
             (home / "server.pem").symlink_to(tls.server)
             (home / "server.key").symlink_to(tls.key)
             more += "ssl_certificate server.pem; ssl_certificate_key server.key;"
-        config = CONFIG.format(address=address, ssl="ssl" if tls else "", more=more)
+        servers = "".join(f"server {it.base.removeprefix('http://')};" for it in backends)
+        config = CONFIG.format(
+            address=address,
+            ssl="ssl" if tls else "",
+            more=more,
+            upstream=f"upstream backends {{ {servers} }}" if backends else "",
+            location="proxy_pass http://backends; proxy_buffering off;" if backends else "root .;",
+        )
         (home / "nginx.conf").write_text(config)
         log = home / "error.log"
         command = [find("nginx"), "-p", home, "-c", "nginx.conf", "-e", log]

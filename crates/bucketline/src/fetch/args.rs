@@ -76,5 +76,6 @@ pub(super) struct GroupArgs {
 /// A peer's `--source` is this command's first argument.
 fn as_first_argument(source: clap::Arg) -> clap::Arg {
     let help = "What to download: an HTTP(S) URL";
-    source.long(None).index(1).required(true).value_name("SOURCE").help(help).help_heading(None)
+    let once = source.long(None).action(clap::ArgAction::Set).num_args(1);
+    once.index(1).required(true).value_name("SOURCE").help(help).help_heading(None)
 }

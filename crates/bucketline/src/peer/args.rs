@@ -89,26 +89,30 @@ impl DownloadArgs {
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Source")]
 pub(crate) struct SourceArgs {
-    /// An HTTP(S) URL that honours Range [default: the cluster's source server]
+    /// An HTTP(S) URL that honours Range. Any further --source is a mirror [default: the cluster's source server]
     // This and the headers are parsed later, because clap repeats a bad value, secrets and all.
     #[arg(long, value_name = "URL")]
-    source: Option<String>,
-    /// A header for the URL's own host. May be repeated
+    source: Vec<String>,
+    /// Another URL with the same content, to fall back on. May be repeated
+    #[arg(long, value_name = "URL")]
+    mirror: Vec<String>,
+    /// A header for the first URL's own host, and no other. May be repeated
     #[arg(long, value_name = "'NAME: VALUE'")]
     header: Vec<String>,
     /// A PEM file of certificate authorities to trust besides the system's
     #[arg(long, value_name = "FILE")]
     pub(super) ca_file: Option<PathBuf>,
-    /// How many HTTP requests may run at once
-    #[arg(long, value_name = "N", default_value = "1")]
-    source_connections: NonZeroUsize,
+    /// How many HTTP requests to run at once, up to 64 [default: as many as make the origin
+    /// deliver faster, up to 16]
+    #[arg(long, value_name = "N")]
+    source_connections: Option<NonZeroUsize>,
     /// The most bytes a second to read, such as 8MiB [default: no limit]
     #[arg(long, value_name = "SIZE", value_parser = units::parse_rate)]
     source_rate: Option<u64>,
     /// Stop with an error rather than read more than this for one download
     #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
     max_source_bytes: Option<u64>,
-    /// How long the source may be down or stalled
+    /// How long the source may be down or stalled, not counting waits that it asks for
     #[arg(long, value_name = "D", default_value = "30s", value_parser = units::parse_duration)]
     source_timeout: Duration,
     /// If the origin ignores Range, read the whole object rather than fail
@@ -154,7 +158,8 @@ impl SourceArgs {
         let headers = self.header.iter().map(|header| header.parse());
         options.headers = headers.collect::<Result<_, _>>().context("--header").or_usage()?;
         options.ca_file.clone_from(&self.ca_file);
-        options.connections = self.source_connections;
+        options.connections = self.source_connections.unwrap_or(SourceOptions::AUTO_CONNECTIONS);
+        options.mirrors = self.mirrors()?;
         options.rate = self.source_rate.and_then(NonZeroU64::new);
         options.max_bytes = self.max_source_bytes;
         options.timeout = self.source_timeout;
@@ -165,11 +170,22 @@ impl SourceArgs {
 
     /// The source as it was typed. It may hold secrets.
     pub(crate) fn name(&self) -> &str {
-        self.source.as_deref().unwrap_or_default()
+        self.source.first().map_or("", String::as_str)
     }
 
     pub(crate) fn url(&self) -> anyhow::Result<Option<SourceUrl>> {
-        self.source.as_ref().map(|url| url.parse()).transpose().context("--source").or_usage()
+        self.mirrors()?;
+        self.source.first().map(|url| url.parse()).transpose().context("--source").or_usage()
+    }
+
+    fn mirrors(&self) -> anyhow::Result<Vec<SourceUrl>> {
+        let parse = |(index, url): (usize, &String)| {
+            url.parse().with_context(|| format!("mirror {}", index + 1)).or_usage()
+        };
+        if self.source.is_empty() && !self.mirror.is_empty() {
+            return Err("--mirror needs a --source that is a URL").or_usage();
+        }
+        self.source.iter().skip(1).chain(&self.mirror).enumerate().map(parse).collect()
     }
 
     /// The URL, or else the cluster's first source server.

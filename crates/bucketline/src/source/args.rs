@@ -45,6 +45,10 @@ pub(super) struct Args {
     /// The most bytes a second for each peer, such as 8MiB [default: no limit]
     #[arg(long, value_name = "SIZE", value_parser = units::parse_rate)]
     pub(super) rate: Option<u64>,
+    /// Offer the SHA-256 of each object, computed once a version. Peers then check what they get,
+    /// and pay for liars only when there are some
+    #[arg(long, conflicts_with = "table")]
+    pub(super) digests: bool,
     /// Misbehave: slow=DURATION, silent, skew or equivocate. May be repeated
     #[arg(long, value_name = "SPEC")]
     pub(super) fault: Vec<SourceFault>,

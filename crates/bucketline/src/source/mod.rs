@@ -34,6 +34,7 @@ async fn serve(args: &Args, cluster: &Cluster) -> anyhow::Result<()> {
     options.operator = cluster.operator();
     options.rate = args.rate.and_then(NonZeroU64::new);
     options.faults = args.server_faults();
+    options.digests = args.digests;
 
     let socket = args.member.listener(member)?.into_std()?;
     let server = Server::new(socket, &key, content, options).context("cannot listen")?;

@@ -10,7 +10,10 @@ use std::{
     thread,
 };
 
-use crate::support::Sandbox;
+use crate::{
+    cluster::PEER,
+    support::{Sandbox, finish},
+};
 
 pub const BYTES: usize = 100_000;
 
@@ -71,4 +74,16 @@ fn a_refusal_is_shown_without_the_signature() {
     let (url, _) = origin(Vec::new());
     let run = Sandbox::new().bucketline(&format!("run --peers 2 --input {url}"));
     assert!(!run.exits(1).says("403").stderr.contains("secret"));
+}
+
+#[test]
+fn a_further_source_is_a_mirror() {
+    let sandbox = Sandbox::new();
+    sandbox.bucketline("init --dir c --peers 1").exits(0);
+    let (first, second) = (origin(Vec::new()).0, origin(Vec::new()).0);
+    let flags = "--config c/cluster.toml --id 1 --listen 127.0.0.1:0 --output out";
+    let peer = |more: &str| finish(&mut sandbox.command(PEER, &format!("{flags} {more}")));
+    peer(&format!("--source {first} --source {second}")).exits(1).says("the mirror http");
+    peer(&format!("--source {first} --source secret")).exits(2).says("mirror 1: bad source URL");
+    peer(&format!("--mirror {second}")).exits(2).says("--mirror needs a --source");
 }

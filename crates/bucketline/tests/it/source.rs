@@ -48,6 +48,24 @@ async fn it_serves_a_seeded_array_keeps_the_score_and_stops_in_mid_stream() {
     process.finish().exits(0).says("peer 2 drew 13 bits");
 }
 
+#[tokio::test]
+async fn with_digests_it_offers_the_sha256_of_its_file() {
+    let sandbox = cluster();
+    sandbox.write("abc", "abc");
+    let process = sandbox.start(SOURCE, &format!("{FLAGS} --file abc --digests"));
+    let address = eventually("the address", || {
+        Some(process.stderr().split_once("\"abc\" on ")?.1.split_once('\n')?.0.to_owned())
+    });
+    let cluster = Cluster::load(sandbox.path("c/cluster.toml")).unwrap();
+    let (server, key) = (cluster.sources()[0].public_key(), cluster.key_path("peer-1"));
+    let key = SecretKey::load(key).unwrap();
+    let source = Source::native(&address, server, &key, &SourceOptions::default());
+    assert_eq!(
+        source.open(None).await.unwrap().info().digest.unwrap().to_string(),
+        "sha256:ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad"
+    );
+}
+
 #[test]
 fn bad_settings_exit_2_and_name_the_cause() {
     let sandbox = cluster();

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 /// The longest stated wait that is obeyed, unless the timeout is longer. Rate limits are commonly
 /// counted over 1, 5 or 15 minutes.
-const LONGEST_WAIT: Duration = Duration::from_secs(16 * 60);
+pub(super) const LONGEST_WAIT: Duration = Duration::from_secs(16 * 60);
 
 /// Once stated waits with no progress between them add up to this many timeouts, the clock runs on
 /// through further ones.

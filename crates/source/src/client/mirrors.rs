@@ -76,6 +76,8 @@ impl Mirrors {
                 running.push(async move { (next, attempt.await.unwrap_or(Err(Failure::Silent))) });
                 under_way[next] += 1;
                 spare_at = now + limit / (count as u32 + 2);
+            } else if running.is_empty() {
+                retry.announce_wait_until(start_at);
             }
             let wake_at = if start_at <= now { spare_at } else { start_at };
             tokio::select! {

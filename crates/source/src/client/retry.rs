@@ -95,6 +95,8 @@ pub(super) struct Retry<'a> {
     since: Instant,
     failures: u32,
     cause: Option<String>,
+    /// The end of a stated wait that has not been announced, and the refusal that stated it.
+    stated: Option<(Instant, String)>,
     was_silent: bool,
     warned: bool,
 }
@@ -102,7 +104,15 @@ pub(super) struct Retry<'a> {
 impl<'a> Retry<'a> {
     pub(super) fn new(meter: &'a Meter) -> Self {
         let since = Instant::now();
-        Self { meter, since, failures: 0, cause: None, was_silent: false, warned: false }
+        Self {
+            meter,
+            since,
+            failures: 0,
+            cause: None,
+            stated: None,
+            was_silent: false,
+            warned: false,
+        }
     }
 
     /// Restarts the timeout, for all of the object's connections.
@@ -144,6 +154,7 @@ impl<'a> Retry<'a> {
     /// Pauses before the next attempt, or says why there is to be none.
     pub(super) async fn after(&mut self, failure: Failure) -> Result<(), SourceError> {
         let again = self.note(failure)?;
+        self.announce_wait_until(again);
         sleep_until(again.min(self.last_moment())).await;
         self.check()
     }
@@ -202,22 +213,30 @@ impl<'a> Retry<'a> {
         Err(SourceError::new(ErrorKind::Unavailable, why))
     }
 
-    fn obey(&self, wait: Duration) -> Result<(), SourceError> {
-        let (source, cause) = (&self.meter.source, self.cause());
-        let seconds = wait.as_secs().saturating_add((wait.subsec_millis() > 0).into());
-        let shown = format_duration(Duration::from_secs(seconds));
+    /// Says that a stated wait is being sat out, if that is why nothing happens before `time`.
+    pub(super) fn announce_wait_until(&mut self, time: Instant) {
+        let Some((end, cause)) = self.stated.take_if(|(end, _)| *end <= time) else { return };
+        let (source, wait) = (&self.meter.source, end.saturating_duration_since(Instant::now()));
+        if !wait.is_zero() && source.waits.note(wait) {
+            warn!("waiting {} for {}, as it asks: {cause}", in_seconds(wait), source.label);
+        }
+    }
+
+    fn obey(&mut self, wait: Duration) -> Result<(), SourceError> {
+        let (now, cause) = (Instant::now(), self.cause().to_owned());
         self.meter.clock.stop_for(wait);
-        if wait >= self.last_moment().saturating_duration_since(Instant::now()) {
+        if wait >= self.last_moment().saturating_duration_since(now) {
             let why = format!(
-                "{cause}, and asks for a pause of {shown}, which is more waiting than the timeout \
-                 of {} allows; try later, or raise --source-timeout",
-                format_duration(source.timeout)
+                "{cause}, and asks for a pause of {}, which is more waiting than the timeout of {} \
+                 allows; try later, or raise --source-timeout",
+                in_seconds(wait),
+                format_duration(self.meter.source.timeout)
             );
             return Err(SourceError::new(ErrorKind::Unavailable, why));
         }
-        if source.waits.note(wait) {
-            warn!("waiting {shown} for {}, as it asks: {cause}", source.label);
-        }
+        // Of several mirrors' waits, the one that ends first is the one sat out.
+        let earlier = self.stated.take().filter(|(end, _)| (now..now + wait).contains(end));
+        self.stated = earlier.or(Some((now + wait, cause)));
         Ok(())
     }
 
@@ -230,4 +249,10 @@ impl<'a> Retry<'a> {
 fn jitter(pause: Duration) -> Duration {
     let random = RandomState::new().hash_one(()) % 1024;
     pause / 2 + pause * random as u32 / 2048
+}
+
+/// Rounded up.
+fn in_seconds(time: Duration) -> humantime::FormattedDuration {
+    let seconds = time.as_secs().saturating_add((time.subsec_millis() > 0).into());
+    format_duration(Duration::from_secs(seconds))
 }

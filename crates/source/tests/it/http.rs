@@ -285,6 +285,14 @@ async fn an_origin_that_stays_overloaded_fails_with_its_status() {
         "429 Too Many Requests, and asks for a pause",
     );
     assert_eq!(origin.log().len(), 1);
+
+    let origin = Origin::serving(&noise(9, 1), |request, response| match request.index {
+        0 => Response::status(429).with("retry-after", 86_400),
+        _ => response,
+    });
+    let source = source(&origin.url("/"), |_| {});
+    fails(source.open(None).await, ErrorKind::Unavailable, "a pause of 1day");
+    source.open(None).await.expect("a later download asks for itself");
 }
 
 #[tokio::test]

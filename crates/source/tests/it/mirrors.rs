@@ -44,6 +44,7 @@ async fn any_trouble_at_opening_leads_to_the_next_mirror_without_the_headers() {
         let source = mirrored(&first, &[&mirror]);
         let mut reader = soon(source.open(None)).await.unwrap();
         fetch(&mut reader, &data, &[all(&data)]).await.unwrap();
+        assert_eq!(source.stated_wait(), None, "nothing is being waited for");
         let id = source.content_id(reader.info()).unwrap();
         assert_eq!((id, &*reader.info().identity), (mirror.url("/b? ETag \"two\""), "/a"));
 

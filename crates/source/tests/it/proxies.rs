@@ -92,7 +92,7 @@ async fn https_goes_through_a_tunnel() {
     fetched.unwrap();
     let head = String::from_utf8(head).unwrap();
     assert!(head.starts_with(&format!("CONNECT {} ", origin.address)), "{head}");
-    assert!(head.contains("Proxy-Authorization: Basic bWU6cHc="), "{head}");
+    assert!(head.contains("proxy-authorization: Basic bWU6cHc="), "{head}");
 }
 
 #[tokio::test]

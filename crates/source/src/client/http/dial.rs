@@ -136,7 +136,6 @@ async fn handshake(
     stream: Stream,
 ) -> Result<(SendRequest<String>, AbortOnDropHandle<()>), Failure> {
     let (sender, connection) = http1::Builder::new()
-        .title_case_headers(true)
         .allow_spaces_after_header_name_in_responses(true)
         .allow_obsolete_multiline_headers_in_responses(true)
         .ignore_invalid_headers_in_responses(true)

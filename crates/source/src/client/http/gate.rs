@@ -9,6 +9,7 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
+use crate::client::clock::LONGEST_WAIT;
 use crate::client::meter::Meter;
 use crate::client::retry::Failure;
 
@@ -70,8 +71,12 @@ impl Gate {
         }
     }
 
-    /// Lets no request through for `wait`.
+    /// Lets no request through for `wait`. One that is too long to obey is not remembered, so that
+    /// it fails the download that heard of it, and not every later one.
     pub(super) fn close(&self, wait: Duration, cause: &str) {
+        if wait > LONGEST_WAIT {
+            return;
+        }
         let closed = Some((Instant::now() + wait, cause.into()));
         let mut state = self.state();
         state.closed = state.closed.take().max(closed);

@@ -4,11 +4,12 @@
 //! not read, because a web server sets it from a request's `Proxy` header for the programs it runs.
 
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Once};
 
 use ipnet::IpNet;
 use percent_encoding::percent_decode_str;
+use tracing::warn;
 use url::Url;
 
 use crate::{ErrorKind, SourceError};
@@ -101,6 +102,8 @@ pub(super) struct Proxies {
     http: Option<Result<Arc<Proxy>, SourceError>>,
     https: Option<Result<Arc<Proxy>, SourceError>>,
     exempt: String,
+    /// Present if `HTTP_PROXY` is set, for saying once that it is not read.
+    unread_told: Option<Once>,
 }
 
 impl Proxies {
@@ -114,12 +117,21 @@ impl Proxies {
             http: proxy(&["http_proxy", "all_proxy", "ALL_PROXY"]),
             https: proxy(&["https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY"]),
             exempt: first(&["no_proxy", "NO_PROXY"]).unwrap_or_default().1,
+            unread_told: first(&["HTTP_PROXY"]).map(|_| Once::new()),
         }
     }
 
     pub(super) fn to(&self, origin: &Endpoint) -> Result<Option<Arc<Proxy>>, SourceError> {
         let proxy = if origin.is_secure { &self.https } else { &self.http };
-        proxy.clone().filter(|_| !self.exempts(&origin.host)).transpose()
+        if self.exempts(&origin.host) {
+            return Ok(None);
+        }
+        if let Some(told) =
+            self.unread_told.as_ref().filter(|_| proxy.is_none() && !origin.is_secure)
+        {
+            told.call_once(|| warn!("HTTP_PROXY is ignored, as curl ignores it; set http_proxy"));
+        }
+        proxy.clone().transpose()
     }
 
     fn exempts(&self, host: &str) -> bool {

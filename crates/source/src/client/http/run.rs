@@ -24,6 +24,10 @@ const CRAWL: f64 = 1024.0;
 /// Each time that a held body breaks off, half as much is asked for, down to this.
 const MIN_HELD_BYTES: u64 = 4096;
 
+/// The first body of undeclared length may be the answer to a long request. Up to this size it is held
+/// on disk, and beyond it dropped, to be asked for again in short requests.
+const MAX_SPOOLED_BYTES: u64 = 16 << 20;
+
 /// Held bodies that may break off in a row: enough to come down to the shortest.
 const MAX_DISCARDS: u32 = 12;
 
@@ -162,6 +166,9 @@ impl Run<'_> {
     async fn hold(&mut self, mut body: Body, retry: &mut Retry<'_>) -> Result<(), Failure> {
         let (object, length) = (self.object, body.left);
         object.request_cap.fetch_min(MAX_HELD_BYTES, Relaxed);
+        if length > MAX_SPOOLED_BYTES {
+            return Ok(());
+        }
         let mut spool = if length <= MAX_HELD_BYTES {
             Spool::in_memory()
         } else {
