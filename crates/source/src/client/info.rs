@@ -39,6 +39,11 @@ impl ObjectInfo {
         Self { bits, unit_bits, version, normal_version, identity, digest: None, mirror: 0 }
     }
 
+    /// An object that is known by its digest alone, with no version and no identity.
+    pub fn by_digest(bits: u64, unit_bits: u64, digest: Digest) -> Self {
+        Self { digest: Some(digest), ..Self::new(bits, unit_bits, String::new()) }
+    }
+
     /// Whether two values of [`version`](Self::version) name one version: they are equal, or one is
     /// a strong `ETag` and the other is the same tag marked as weak, which comes with a date.
     pub fn versions_agree(one: &str, other: &str) -> bool {

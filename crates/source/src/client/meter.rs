@@ -21,6 +21,8 @@ pub(super) struct Meter {
     committed_bits: AtomicU64,
     /// The whole object is on a local disk, so reading it is free.
     prepaid: AtomicBool,
+    /// Data of another version has been accepted, because a digest is going to check it.
+    mixed: AtomicBool,
 }
 
 impl Meter {
@@ -32,6 +34,7 @@ impl Meter {
             paid: Tally::default(),
             committed_bits: 0.into(),
             prepaid: false.into(),
+            mixed: false.into(),
         }
     }
 
@@ -66,6 +69,14 @@ impl Meter {
 
     pub(super) fn mark_prepaid(&self) {
         self.prepaid.store(true, Relaxed);
+    }
+
+    pub(super) fn mark_mixed(&self) {
+        self.mixed.store(true, Relaxed);
+    }
+
+    pub(super) fn is_mixed(&self) -> bool {
+        self.mixed.load(Relaxed)
     }
 
     fn within_cap(&self, bits: u64) -> Result<(), SourceError> {

@@ -223,6 +223,9 @@ impl Object {
                 then.bits, then.version, now.bits, now.version
             ))));
         }
+        if now.version != then.version && now.digest != then.digest {
+            self.meter.mark_mixed();
+        }
         Ok(link)
     }
 

@@ -93,6 +93,12 @@ impl Reader {
         self.meter.usage()
     }
 
+    /// Whether an answer has been accepted only because the digest will be checked, so that data
+    /// may not be of the version in [`info`](Self::info). It is true before such data is delivered.
+    pub fn may_mix_versions(&self) -> bool {
+        self.meter.is_mixed()
+    }
+
     /// Asks for `range`; an empty one is ignored. Each of its bits is delivered once.
     ///
     /// Data comes in the order asked, except that with several HTTP connections it is only

@@ -20,8 +20,9 @@ async fn with_a_digest_servers_may_differ_in_all_but_length() {
     fails(result, ErrorKind::Changed, "--sha256");
     let mut reader =
         source(&balanced.url("/"), |_| {}).open_with(None, Some(digest)).await.unwrap();
-    assert_eq!(reader.info().digest, Some(digest));
+    assert_eq!((reader.info().digest, reader.may_mix_versions()), (Some(digest), false));
     fetch(&mut reader, &data, &[all(&data)]).await.unwrap();
+    assert!(reader.may_mix_versions());
 
     let growing = Origin::new(|it| Response::range(&noise(1000 + it.index, 1), it.range()));
     let mut reader = source(&growing.url("/"), |_| {}).open_with(None, Some(digest)).await.unwrap();
@@ -40,6 +41,7 @@ async fn a_digest_that_every_response_states_is_the_version() {
     let mut reader = origin.open().await.unwrap();
     assert_eq!(reader.info().digest, Some(digest));
     fetch(&mut reader, &data, &[all(&data)]).await.unwrap();
+    assert!(!reader.may_mix_versions());
     fails(probe(&mut reader, &data, &[9]).await, ErrorKind::Changed, "its digest is no longer");
 }
 
@@ -100,6 +102,24 @@ async fn a_server_offers_digests_only_if_told_to_and_hashes_each_version_once() 
     }
     assert_eq!(logs::text().matches("computing the SHA-256").count(), 3);
     assert_eq!(server.counted(1).bits, 0);
+}
+
+#[tokio::test]
+async fn with_a_digest_a_server_may_come_back_with_another_copy() {
+    let (dir, data, socket) = (tempfile::tempdir().unwrap(), noise(1000, 1), bind());
+    let start = |file: &str, seconds: u64| {
+        let path = dir.path().join(file);
+        fs::write(&path, &data).unwrap();
+        let time = std::time::UNIX_EPOCH + std::time::Duration::from_secs(seconds);
+        fs::File::open(&path).unwrap().set_modified(time).unwrap();
+        Running::on(socket.try_clone().unwrap(), Content::file(path).unwrap(), |_| {})
+    };
+    let (first, digest) = (start("one", 1), Some(sha256(&data, Provenance::User)));
+    let mut reader = first.client(1).open_with(None, digest).await.unwrap();
+    first.stop().await;
+    let _second = start("two", 2);
+    fetch(&mut reader, &data, &[all(&data)]).await.unwrap();
+    assert!(reader.may_mix_versions());
 }
 
 #[tokio::test]

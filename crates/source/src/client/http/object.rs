@@ -204,19 +204,24 @@ impl Object {
     }
 
     fn check_version(&self, mirror: usize, answer: &Answer) -> Result<(), SourceError> {
+        let is_given = self.digest.is_some_and(|digest| digest.provenance() == Provenance::User);
         if let Some(digest) = self.digest {
-            if digest.provenance() == Provenance::User {
-                return Ok(());
-            }
-            if answer.stated.contradicts(&digest) {
+            if answer.stated.contradicts(&digest) && !is_given {
                 return Err(SourceError::changed(format_args!("its digest is no longer {digest}")));
             }
-            if self.digest_is_version
-                && (answer.stated.repeats(&digest) || mirror != self.opened_at)
-            {
+            if answer.stated.repeats(&digest) && self.digest_is_version && !is_given {
                 return Ok(());
             }
         }
+        let checked = self.check_validators(mirror, answer);
+        if checked.is_err() && self.digest_is_version && (is_given || mirror != self.opened_at) {
+            self.meter.mark_mixed();
+            return Ok(());
+        }
+        checked
+    }
+
+    fn check_validators(&self, mirror: usize, answer: &Answer) -> Result<(), SourceError> {
         let now = Validators::of(&answer.response.headers);
         let then = self.validators.get_or_init(|| now.clone());
         if mirror != self.opened_at && then.is_empty() {
