@@ -36,13 +36,21 @@ pub enum Tactic {
     Crash,
     /// More peers stop than the budget allows, so the rest must give up on them.
     TooMany,
+    /// Finished peers leave and stalled ones give up, on the daemon's default timers.
+    Leave,
+    /// Faulty peers choose whom to keep data, digests or their link from.
+    Withhold,
+    /// One peer's source goes silent, and then fails. Peers leave and give up too.
+    Outage,
+    /// Some peers speak only wire version 1.
+    WireV1,
     /// Each liar tells lies of its own choice.
     Lies,
     /// Peers have this fault, as the daemon would inject it.
     Fault(Fault),
 }
 
-const NAMES: [(&str, Tactic); 16] = [
+const NAMES: [(&str, Tactic); 20] = [
     ("mixed", Tactic::Mixed),
     ("none", Tactic::None),
     ("lockstep", Tactic::Lockstep),
@@ -58,6 +66,10 @@ const NAMES: [(&str, Tactic); 16] = [
     ("crash", Tactic::Crash),
     ("dead", Tactic::Fault(Fault::Crash)),
     ("too-many", Tactic::TooMany),
+    ("leave", Tactic::Leave),
+    ("withhold", Tactic::Withhold),
+    ("outage", Tactic::Outage),
+    ("wire-v1", Tactic::WireV1),
     ("lies", Tactic::Lies),
 ];
 

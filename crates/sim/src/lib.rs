@@ -19,6 +19,7 @@
 
 mod adversary;
 pub mod attack;
+mod conditions;
 mod dice;
 mod live;
 mod oracle;
@@ -30,6 +31,7 @@ mod swarm;
 mod world;
 
 pub use adversary::{Adversary, AdversaryError, Tactic};
+pub use conditions::{Outage, Rates, Withholding};
 pub use live::LiveRound;
 pub use oracle::Round;
 pub use outcome::{Failure, Measures, Outcome, Trace};

@@ -70,7 +70,9 @@ impl Round {
         let settings = Settings::new(protocol, peers, Some(faults), Some(liars));
         let settings = settings.expect("under a third are faulty");
         let bits = (keys * CELL_BYTES * 8) as u64;
-        let download = Scenario::new(settings, bits, &Tactic::Mixed.into(), seed);
+        // A round has deadlines of its own, and its sources fail in ways of their own.
+        let download =
+            Scenario::new(settings, bits, &Tactic::Mixed.into(), seed).with_injected_faults_only();
 
         let bad = dice.pick(&[1, 1, 2]);
         let count = dice.count(2 * bad + 1..=3 * bad + 1);
@@ -110,6 +112,7 @@ impl Round {
         }
         let failure = downloads.iter().find_map(|download| download.failure.clone());
         Outcome {
+            bound_bits: downloads.iter().map(|each| each.bound_bits).min().flatten(),
             failure: failure.or_else(|| self.conclude(&downloads, dice).err()),
             measures: downloads.iter().map(|d| d.measures).fold(Measures::default(), Measures::max),
             fingerprint: downloads.iter().map(|d| d.fingerprint).fold(0, u64::wrapping_add),

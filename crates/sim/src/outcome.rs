@@ -17,6 +17,9 @@ pub struct Outcome {
     pub failure: Option<Failure>,
     /// What the run cost.
     pub measures: Measures,
+    /// The bound on Q that every honest peer was held to. There is none if one gave up, in a run
+    /// that was too slow or had too many faults.
+    pub bound_bits: Option<u64>,
     /// A hash of every event that every peer saw, with its time.
     pub fingerprint: u64,
     pub(crate) peers: Vec<PeerOutcome>,
@@ -31,14 +34,18 @@ pub struct Measures {
     pub max_query_bits: u64,
     /// The most that a peer which restarted drew, over all its starts.
     pub max_restarted_query_bits: u64,
+    /// What all peers drew together, faulty ones included.
+    pub total_query_bits: u64,
     /// The frames sent, but for status frames.
     pub messages: u64,
-    /// The status frames sent. They are no part of the paper's protocols.
+    /// The frames sent about a peer's status, pace or holdings. They are no part of the paper's protocols.
     pub status_messages: u64,
     /// The size of all those frames.
     pub message_bytes: u64,
     /// When the last peer finished, in units of the longest delay.
     pub time: f64,
+    /// The same in seconds of virtual time.
+    pub seconds: f64,
     /// The most phases or cycles that a peer entered.
     pub phases: u32,
 }
@@ -50,6 +57,8 @@ impl Measures {
             max_query_bits: self.max_query_bits.max(other.max_query_bits),
             max_restarted_query_bits: (self.max_restarted_query_bits)
                 .max(other.max_restarted_query_bits),
+            total_query_bits: self.total_query_bits.max(other.total_query_bits),
+            seconds: self.seconds.max(other.seconds),
             messages: self.messages.max(other.messages),
             status_messages: self.status_messages.max(other.status_messages),
             message_bytes: self.message_bytes.max(other.message_bytes),
@@ -87,6 +96,8 @@ pub enum Failure {
     Endless { events: u64 },
     #[error("peer {peer} drew {query_bits} bits from the source, and its bound is {bound_bits}")]
     OverBound { peer: PeerId, query_bits: u64, bound_bits: u64 },
+    #[error("peer {peer} {what}, which is more than its protocol needs")]
+    Excess { peer: PeerId, what: String },
     #[error("peer {peer} convicted a peer that never lied: {conviction}")]
     Slander { peer: PeerId, conviction: Conviction },
     #[error("peer {peer} dropped peer {other}, which never lied, for {reason}")]

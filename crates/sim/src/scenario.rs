@@ -1,11 +1,19 @@
 //! One run, written out in full: the cluster, who is faulty and how, and the tactics in use.
 
-use std::{cell::Cell, fmt, time::Duration};
+use std::{
+    cell::Cell,
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+    time::Duration,
+};
 
-use bucketline_protocol::{Fault, Patience, PeerId, Settings, cost, machine::Params};
+use bucketline_protocol::{
+    Fault, Patience, PeerId, Settings, cost,
+    machine::{Params, Pieces},
+};
 
 use crate::{
-    Adversary, Tactic,
+    Adversary, Outage, Rates, Tactic, Withholding,
     dice::{Dice, Stream},
 };
 
@@ -13,6 +21,10 @@ use crate::{
 const MAX_PEERS: usize = 2048;
 /// Every peer's copy of the data is in memory: 2 GiB at the limit.
 const MAX_TOTAL_BITS: u64 = 1 << 34;
+
+/// The daemon's defaults.
+const GIVE_UP_AFTER: Duration = Duration::from_secs(30);
+const LINGER: Duration = Duration::from_secs(10);
 
 /// A run that would not fit in memory.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -45,12 +57,22 @@ pub struct Scenario {
     pub max_window: u64,
     /// How long peers wait for late ones.
     pub patience: Patience,
-    /// Set only when more peers are faulty than allowed, so that it cannot hide a hang.
+    /// How long a stall lasts before a peer reads the rest. Runs without it show hangs.
     pub give_up_after: Option<Duration>,
+    /// How long a finished peer stays for the others; `None` for ever.
+    pub linger: Option<Duration>,
     /// The tactics in use, with any mix spelled out.
     pub adversary: Adversary,
     /// Each peer's faults.
     pub faults: Vec<Vec<Fault>>,
+    /// What the first peer of each pair keeps from the second. That makes the first faulty.
+    pub withholding: BTreeMap<(PeerId, PeerId), Withholding>,
+    /// The peers whose source fails.
+    pub outages: BTreeMap<PeerId, Outage>,
+    /// The peers that speak only wire version 1.
+    pub wire_v1: BTreeSet<PeerId>,
+    /// Fixed latencies and rates, in place of short random delays.
+    pub rates: Option<Rates>,
 }
 
 impl Scenario {
@@ -67,6 +89,11 @@ impl Scenario {
             max_window: Params::MAX_WINDOW,
             patience: Patience::Auto,
             give_up_after: None,
+            linger: None,
+            withholding: BTreeMap::new(),
+            outages: BTreeMap::new(),
+            wire_v1: BTreeSet::new(),
+            rates: None,
             adversary: adversary.clone(),
             faults: vec![Vec::new(); settings.peers()],
         };
@@ -79,8 +106,30 @@ impl Scenario {
     }
 
     /// The most that an honest peer may draw from the source, between one start and the next.
-    /// There is no bound if peers may give up on the others.
+    /// There is no bound if more peers are made to stop than the budget allows.
     pub fn query_bound_bits(&self) -> Option<u64> {
+        (!self.adversary.uses(Tactic::TooMany)).then(|| self.protocol_bound_bits())
+    }
+
+    /// The same run with only injected faults, among peers that never leave or give up.
+    pub(crate) fn with_injected_faults_only(self) -> Self {
+        Self {
+            give_up_after: None,
+            linger: None,
+            outages: BTreeMap::new(),
+            withholding: BTreeMap::new(),
+            ..self
+        }
+    }
+
+    /// Whether `peer` withholds anything that `counts`.
+    pub(crate) fn withholds(&self, peer: PeerId, counts: fn(Withholding) -> bool) -> bool {
+        let own = self.withholding.range((peer, PeerId::from_index(0))..);
+        own.take_while(|((by, _), _)| *by == peer).any(|(_, &what)| counts(what))
+    }
+
+    /// The bound on Q for a peer that does not give up.
+    pub(crate) fn protocol_bound_bits(&self) -> u64 {
         type Cluster = (Settings, u64, u64);
         thread_local! {
             /// The last answer. It can take longer to find than a run, and a batch needs only one.
@@ -92,7 +141,7 @@ impl Scenario {
             _ => cost::max_query_bits(&self.params(PeerId::from_index(0), 0)),
         };
         LAST.set(Some((cluster, bound)));
-        self.give_up_after.is_none().then_some(bound)
+        bound
     }
 
     pub(crate) fn params(&self, me: PeerId, seed: u64) -> Params {
@@ -106,8 +155,15 @@ impl Scenario {
         use Tactic::*;
         let tactics = &mut self.adversary.0;
         tactics.retain(|&tactic| tactic != Mixed);
-        let delays = [Random, SlowSet, Shifting, Stall, LateStart, SlowSource, Timers];
-        tactics.extend(delays.into_iter().chain([ResetLinks, Restart]).filter(|_| dice.one_in(4)));
+        let leave = dice.one_in(2);
+        tactics.extend(leave.then_some(Leave));
+        tactics.extend((leave && dice.one_in(4)).then_some(Outage));
+        let brief = [SlowSet, Shifting, SlowSource, ResetLinks, Withhold, WireV1];
+        tactics.extend(brief.into_iter().filter(|_| dice.one_in(4)));
+        // These excuse giving up, so they would leave little to check among peers that leave.
+        let odds = if leave { 16 } else { 4 };
+        let long = [Random, Stall, LateStart, Timers, Restart];
+        tactics.extend(long.into_iter().filter(|_| dice.one_in(odds)));
         tactics.extend(dice.one_in(16).then_some(Lockstep));
         if self.settings.max_liars() > 0 && !dice.one_in(4) {
             let same_lie = Fault(dice.pick(bucketline_protocol::Fault::LIES));
@@ -118,7 +174,8 @@ impl Scenario {
         tactics.extend(tactics.is_empty().then_some(None));
         let brief = Patience::Fixed(Duration::from_millis(dice.within(1..=30)));
         let zero = Patience::Fixed(Duration::ZERO);
-        self.patience = dice.pick(&[zero, zero, brief, Patience::Auto]);
+        self.patience =
+            dice.pick(&[zero, if leave { Patience::Auto } else { zero }, brief, Patience::Auto]);
         // A tiny window on many pieces only makes the run long.
         let least_window = (self.bits / self.settings.peers() as u64 / 16).clamp(1, 128);
         if dice.one_in(2) {
@@ -152,12 +209,49 @@ impl Scenario {
             }
             self.faults[peer] = faults;
         }
+        self.cast_conditions(dice, &order[..max_faults]);
         if self.adversary.uses(Tactic::TooMany) && max_faults + 1 < peers {
-            self.give_up_after = Some(Duration::from_secs(30));
+            self.give_up_after = Some(GIVE_UP_AFTER);
             let faulty = dice.count(max_faults + 1..=peers - 1);
             for &peer in &order[liars + stoppers..faulty.max(liars + stoppers)] {
                 let crash = self.fault_for(Tactic::Crash, dice);
                 self.faults[peer] = vec![dice.pick(&[crash, Fault::Silent])];
+            }
+        }
+    }
+
+    /// Hands out what is not injected, to peers that may be `faulty`. The first of them may lie.
+    fn cast_conditions(&mut self, dice: &mut Dice, faulty: &[usize]) {
+        use Withholding::*;
+        let peers = PeerId::all(self.settings.peers());
+        if self.adversary.uses(Tactic::Leave) || self.adversary.uses(Tactic::Outage) {
+            (self.give_up_after, self.linger) = (Some(GIVE_UP_AFTER), Some(LINGER));
+        }
+        if self.adversary.uses(Tactic::WireV1) {
+            self.wire_v1.extend(peers.clone().filter(|_| dice.one_in(2)));
+        }
+        let mut faulty = faulty.iter().copied().map(PeerId::from_index);
+        if self.adversary.uses(Tactic::Outage)
+            && let Some(peer) = faulty.next_back()
+        {
+            let after_bits = dice.magnitude(self.settings.floor_bits(self.bits));
+            let noticed_after = dice.pick(&[0, 1, 30]) * Duration::from_secs(1);
+            self.outages.insert(peer, Outage { after_bits, noticed_after });
+        }
+        if !self.adversary.uses(Tactic::Withhold) {
+            return;
+        }
+        // Swarm mode may coarsen the unit later, and every cut has this many pieces.
+        let fewest = Params { unit_bits: 8, ..self.params(PeerId::from_index(0), 0) };
+        let bait = BodyBehindFalseDigest(dice.within(0..=Pieces::new(&fewest).count() - 1));
+        let drip = AllButDrips(GIVE_UP_AFTER - Duration::from_secs(1));
+        let choices = [NoLink, CutLink, Everything, Bodies, bait, bait, drip];
+        for (rank, by) in faulty.enumerate() {
+            let choices = &choices[..if rank < self.settings.max_liars() { 7 } else { 4 }];
+            for from in peers.clone().filter(|&from| from != by) {
+                if dice.one_in(2) {
+                    self.withholding.insert((by, from), dice.pick(choices));
+                }
             }
         }
     }
@@ -196,6 +290,9 @@ impl fmt::Display for Scenario {
         for (peer, faults) in PeerId::all(settings.peers()).zip(&self.faults) {
             faults.iter().try_for_each(|fault| write!(f, " {peer}={fault}"))?;
         }
-        Ok(())
+        for ((by, from), what) in &self.withholding {
+            write!(f, " {by}>{from}={what:?}")?;
+        }
+        self.outages.iter().try_for_each(|(peer, outage)| write!(f, " {peer}={outage:?}"))
     }
 }

@@ -2,13 +2,18 @@
 //!
 //! Most runs are tiny, because a bug that needs a rare order of events shows soonest where there
 //! are few events. A few are large enough for long frames, cut chunks and real segments.
+//!
+//! In many tiny clusters a peer may have to read everything, and a bound of n checks nothing. Seven
+//! seeds in eight therefore draw again, a little larger, until the bound is below that.
 
-use bucketline_protocol::{ProtocolKind, Segmenting, Settings};
+use bucketline_protocol::{PeerId, ProtocolKind, Segmenting, Settings, cost, machine::Params};
 
 use crate::{
     Adversary, Scenario, Tactic,
     dice::{Dice, Stream},
 };
+
+const TRIES: usize = 24;
 
 impl Scenario {
     /// The run that `seed` picks among all small clusters, for `protocol` or else for any.
@@ -25,24 +30,47 @@ impl Scenario {
             21..=23 => MultiCycle,
             _ => Witness,
         };
-        let settings = cluster(dice, protocol.unwrap_or(drawn));
-        let unit_bits = dice.pick(&[1, 1, 8]);
-        let units = match dice.within(0..=999) {
-            0 if settings.peers() <= 4 => dice.within(1 << 20..=1 << 21) / unit_bits,
-            0..=14 => dice.magnitude(1 << 13),
-            _ => dice.within(0..=8 * settings.peers() as u64),
-        };
+        let protocol = protocol.unwrap_or(drawn);
+        let mut draws = (0..TRIES).map(|nth| {
+            let settings = cluster(dice, protocol, nth > 0);
+            (settings, size(dice, settings.peers()), dice.one_in(8))
+        });
+        let (first, first_size, as_drawn) = draws.next().expect("there is a first try");
+        let lies = |settings: &Settings| settings.max_liars() > 0;
+        let mut alike = draws.filter(|(settings, ..)| lies(settings) || !lies(&first));
+        let (settings, (bits, unit_bits)) = match as_drawn || is_bounded(first, first_size) {
+            true => None,
+            false => alike.find(|&(settings, size, _)| is_bounded(settings, size)),
+        }
+        .map_or((first, first_size), |(settings, size, _)| (settings, size));
         let mut adversary = Adversary::from(Tactic::Mixed);
         adversary.0.extend(dice.one_in(40).then_some(Tactic::TooMany));
-        Self { unit_bits, ..Self::new(settings, units * unit_bits, &adversary, seed) }
+        Self { unit_bits, ..Self::new(settings, bits, &adversary, seed) }
     }
 }
 
-fn cluster(dice: &mut Dice, protocol: ProtocolKind) -> Settings {
+/// The bits, and those in the source's unit.
+fn size(dice: &mut Dice, peers: usize) -> (u64, u64) {
+    let unit_bits = dice.pick(&[1, 1, 8]);
+    let units = match dice.within(0..=999) {
+        0 if peers <= 4 => dice.within(1 << 20..=1 << 21) / unit_bits,
+        0..=14 => dice.magnitude(1 << 13),
+        _ => dice.within(0..=8 * peers as u64),
+    };
+    (units * unit_bits, unit_bits)
+}
+
+fn is_bounded(settings: Settings, (bits, unit_bits): (u64, u64)) -> bool {
+    let params = Params { unit_bits, ..Params::new(settings, PeerId::from_index(0), bits, 0) };
+    cost::max_query_bits(&params) < bits
+}
+
+fn cluster(dice: &mut Dice, protocol: ProtocolKind, larger: bool) -> Settings {
     if protocol.is_randomized() && !dice.one_in(8) {
-        return segmented_cluster(dice, protocol);
+        return segmented_cluster(dice, protocol, larger);
     }
     let peers = match dice.within(0..=49) {
+        _ if larger => dice.count(4..=7),
         0 => dice.count(1..=12),
         1..=9 => dice.count(2..=7),
         _ => dice.count(3..=5),
@@ -62,12 +90,13 @@ fn cluster(dice: &mut Dice, protocol: ProtocolKind) -> Settings {
 }
 
 /// A small cluster would have one segment, and so send nothing.
-fn segmented_cluster(dice: &mut Dice, protocol: ProtocolKind) -> Settings {
-    if dice.one_in(200) {
-        // About the least at which two segments are safe against liars.
-        let faults = dice.count(1..=4);
-        let peers = 2 * faults + dice.count(38..=44);
-        return settings(dice, protocol, peers, faults, faults);
+fn segmented_cluster(dice: &mut Dice, protocol: ProtocolKind, larger: bool) -> Settings {
+    if larger {
+        // About the least at which two segments are safe against liars: one run in 10^7 may fail.
+        let faults = dice.count(1..=2);
+        return settings(dice, protocol, 2 * faults + 30, faults, faults)
+            .with_segmenting(Segmenting::Count(2))
+            .expect("there are more peers than segments");
     }
     // With no liars, any number of segments is safe: one that nobody sent is read.
     let peers = dice.count(4..=6);
@@ -90,4 +119,5 @@ fn settings(
     Settings::new(protocol, peers, Some(max_faults), Some(max_liars))
         .and_then(|settings| settings.with_max_message_bytes(message_bytes))
         .expect("the budget was drawn from what the protocol can meet")
+        .with_scaled_chunks(dice.one_in(2))
 }

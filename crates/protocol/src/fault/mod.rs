@@ -168,7 +168,7 @@ impl Injector {
             (Action::Notice(Notice::Phase(phase)), _) => {
                 self.crash_at_phase.is_some_and(|fatal| *phase >= fatal)
             }
-            (Action::Send(_, frame), _) if Message::is_status(frame) => false,
+            (Action::Send(_, frame), _) if Message::is_advisory(frame) => false,
             (Action::Send(..) | Action::SendData(..), Some(0)) => return Action::Crash,
             (Action::Send(..), Some(left)) => {
                 *left -= 1;

@@ -149,6 +149,11 @@ impl Message {
         frame.first() == Some(&0)
     }
 
+    /// Whether `frame` is a status or other news that carries no data and is owed to nobody.
+    pub fn is_advisory(frame: &[u8]) -> bool {
+        matches!(frame.first(), Some(0 | 8..=10 | 12))
+    }
+
     /// Whether it asks for pieces or answers such a request, which every peer may do at any time.
     pub(crate) fn is_about_pieces(&self) -> bool {
         matches!(

@@ -51,6 +51,7 @@ impl LiveRound {
         let mut providers = self.providers.iter().zip(&records);
         let checked = providers.try_for_each(|(&kind, record)| self.check_provider(kind, record));
         Outcome {
+            bound_bits: None,
             failure: checked.and_then(|()| self.conclude(&records, dice)).err(),
             measures: records.iter().map(|it| it.measures).fold(Measures::default(), Measures::max),
             fingerprint: records.iter().map(|it| it.fingerprint).fold(0, u64::wrapping_add),

@@ -9,8 +9,10 @@ use crate::{Scenario, dice::Dice};
 const AGE: Micros = 60 * SECOND;
 
 /// What "slow" means in one run: a few hops, about the default patience, or an age.
-fn slowness(dice: &mut Dice) -> Micros {
-    dice.pick(&[5 * UNIT, 2 * SECOND, AGE, AGE])
+fn slowness(dice: &mut Dice, scenario: &Scenario) -> Micros {
+    // An age excuses giving up, so it would leave little to check among peers that leave.
+    let long = if scenario.linger.is_some() && !dice.one_in(4) { SECOND } else { AGE };
+    dice.pick(&[5 * UNIT, 2 * SECOND, long, long])
 }
 
 /// Delays of every order of magnitude.
@@ -34,7 +36,7 @@ impl SlowSet {
         let order = dice.order(slow.len()).into_iter();
         let honest = order.filter(|&peer| scenario.faults[peer].is_empty());
         honest.take(scenario.settings.max_faults()).for_each(|peer| slow[peer] = true);
-        Self { slow, by: slowness(dice) }
+        Self { slow, by: slowness(dice, scenario) }
     }
 }
 
@@ -58,10 +60,11 @@ pub(super) struct Shifting {
 }
 
 impl Shifting {
-    pub(super) fn new(dice: &mut Dice, settings: &Settings) -> Self {
+    pub(super) fn new(dice: &mut Dice, scenario: &Scenario) -> Self {
+        let settings = &scenario.settings;
         let (peers, count) = (settings.peers(), settings.max_faults().max(1));
         let slow = (0..peers).map(|_| dice.subset(count, peers)).collect();
-        Self { slow, count, by: slowness(dice) }
+        Self { slow, count, by: slowness(dice, scenario) }
     }
 }
 
@@ -140,9 +143,10 @@ pub(super) struct SlowSource {
 }
 
 impl SlowSource {
-    pub(super) fn new(dice: &mut Dice, settings: &Settings) -> Self {
+    pub(super) fn new(dice: &mut Dice, scenario: &Scenario) -> Self {
+        let settings = &scenario.settings;
         let count = dice.count(1..=settings.peers());
-        Self { slow: dice.subset(count, settings.peers()), by: slowness(dice) }
+        Self { slow: dice.subset(count, settings.peers()), by: slowness(dice, scenario) }
     }
 }
 

@@ -10,7 +10,7 @@ use bucketline_protocol::{BitRange, PeerId};
 
 use self::delays::{Erratic, LateStart, Shifting, SlowSet, SlowSource, Stall, Timers};
 use crate::{
-    Scenario, Tactic,
+    Rates, Scenario, Tactic,
     dice::{Dice, Stream},
 };
 
@@ -55,6 +55,7 @@ pub(crate) struct Schedule {
     dice: Dice,
     schedulers: Vec<Box<dyn Scheduler>>,
     lockstep: bool,
+    rates: Option<Rates>,
     /// Arrivals are rounded up to a multiple of this, and those that coincide form a batch.
     grain: Micros,
 }
@@ -67,18 +68,19 @@ impl Schedule {
             Some(match tactic {
                 Tactic::Random => Box::new(Erratic),
                 Tactic::SlowSet => Box::new(SlowSet::new(&mut dice, scenario)),
-                Tactic::Shifting => Box::new(Shifting::new(&mut dice, settings)),
+                Tactic::Shifting => Box::new(Shifting::new(&mut dice, scenario)),
                 Tactic::Stall => Box::new(Stall::new(&mut dice, settings)),
                 Tactic::LateStart => Box::new(LateStart::new(&mut dice, settings)),
-                Tactic::SlowSource => Box::new(SlowSource::new(&mut dice, settings)),
+                Tactic::SlowSource => Box::new(SlowSource::new(&mut dice, scenario)),
                 Tactic::Timers => Box::new(Timers),
                 _ => return None,
             })
         };
         let schedulers = scenario.adversary.0.iter().filter_map(scheduler).collect();
         let batched = settings.peers() > MOST_PEERS_UNBATCHED || dice.one_in(3);
-        let grain = if batched { UNIT / 4 } else { 1 };
-        Self { dice, schedulers, lockstep: scenario.adversary.uses(Tactic::Lockstep), grain }
+        let grain = if batched && scenario.rates.is_none() { UNIT / 4 } else { 1 };
+        let lockstep = scenario.adversary.uses(Tactic::Lockstep);
+        Self { dice, schedulers, lockstep, rates: scenario.rates.clone(), grain }
     }
 
     pub(crate) fn add(&mut self, scheduler: impl Scheduler + 'static) {
@@ -92,10 +94,13 @@ impl Schedule {
 
     /// When `hop` ends, if it begins `now`.
     pub(crate) fn arrival(&mut self, now: Micros, hop: Hop) -> Micros {
-        let usual = match (hop, self.lockstep) {
-            (Hop::Start(_) | Hop::Link, true) => 0,
-            (_, true) => UNIT,
-            (_, false) => self.dice.within(1..=UNIT),
+        let usual = match (hop, &self.rates, self.lockstep) {
+            (Hop::Start(peer), Some(rates), _) => rates.starts[peer.index()].as_micros() as Micros,
+            (Hop::Source(_), Some(rates), _) => rates.source_latency.as_micros() as Micros,
+            (_, Some(rates), _) => rates.link_latency.as_micros() as Micros,
+            (Hop::Start(_) | Hop::Link, None, true) => 0,
+            (_, None, true) => UNIT,
+            (_, None, false) => self.dice.within(1..=UNIT),
         };
         self.adjust(now, hop, usual)
     }

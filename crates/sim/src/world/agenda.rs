@@ -8,6 +8,9 @@ use crate::schedule::Micros;
 
 pub(super) enum What {
     Start,
+    SourceIsFree,
+    UplinkIsFree,
+    MayLeave,
     /// An event, with the connection that it belongs to if it is about a link.
     Event(Event, u32),
 }

@@ -35,15 +35,32 @@ impl World<'_> {
         }
     }
 
+    /// A peer that knows everything has no use for an unconfirmed body.
+    pub(super) fn check_for_leaks(&mut self, peer: PeerId) {
+        let node = &mut self.nodes[peer.index()];
+        if node.is_running() && matches!(node.outcome.end, Some((_, Some(_)))) {
+            let held = node.store().held;
+            if held > 0 {
+                self.breach(peer, format!("it finished with {held} bodies still put aside"));
+            }
+        }
+    }
+
     pub(super) fn on_notice(&mut self, peer: PeerId, notice: Notice) {
         match notice {
             Notice::Phase(phase) => {
                 self.schedule.on_phase(peer);
                 if self.is_honest(peer) {
                     self.measures.phases = self.measures.phases.max(phase + 1);
+                    if phase >= self.limits.phases {
+                        self.exceed(peer, format!("entered phase {phase}"));
+                    }
                 }
             }
             _ if self.is_liar(peer) => {}
+            Notice::GaveUp(_) if !self.timely && self.is_honest(peer) => {
+                (self.nodes[peer.index()].is_excused, self.bound_lapsed) = (true, true);
+            }
             Notice::CatchingUp if self.is_honest(peer) => self.endanger_catch_up(),
             Notice::Convicted(conviction) if !self.is_liar(conviction.peer) => {
                 self.fail(Failure::Slander { peer, conviction });
@@ -67,6 +84,7 @@ impl World<'_> {
         if node.honest {
             self.finish = (self.now, self.longest_delay);
         }
+        self.begin_to_linger(peer);
         if repeated || !is_whole {
             self.breach(peer, "it said that it was complete twice, or too soon".into());
         } else if let (Some(bit), false) = (wrong_bit, self.is_liar(peer)) {
@@ -83,7 +101,8 @@ impl World<'_> {
 
     /// Whether some honest peer is unfinished, and some honest timer could still change that.
     pub(super) fn timers_may_help(&self) -> bool {
-        // Catching up takes two timers to strike off each helper, and `witness` one to outwait it.
+        // Looking for holders takes some dozens, catching up a few for each helper that it strikes off,
+        // and `witness` one to outwait each peer.
         let most_idle = 200 + 4 * self.nodes.len() as u64;
         let honest = || self.nodes.iter().filter(|node| node.honest);
         honest().any(|node| node.outcome.end.is_none())

@@ -12,7 +12,10 @@ use bucketline_protocol::{
 use bytes::Bytes;
 
 use super::World;
-use crate::schedule::{Hop, Micros, UNIT};
+use crate::{
+    Withholding,
+    schedule::{Hop, Micros, UNIT},
+};
 
 /// No connection.
 pub(super) const DOWN: u32 = 0;
@@ -29,6 +32,15 @@ pub(super) struct End {
     /// In lockstep, when the link can take the next message and the next data frame. They queue
     /// apart, since the daemon lets messages overtake data.
     free_at: [Micros; 2],
+    /// What has been sent on the known connection.
+    pub(super) frames: u64,
+    pub(super) data_bits: u64,
+}
+
+impl End {
+    pub(super) fn move_to(&mut self, connection: u32) {
+        (self.known, self.frames, self.data_bits) = (connection, 0, 0);
+    }
 }
 
 impl World<'_> {
@@ -38,10 +50,18 @@ impl World<'_> {
 
     /// Replaces any connection between two running peers with a fresh one.
     pub(super) fn connect(&mut self, one: PeerId, other: PeerId) {
+        let withheld = [self.withheld(one, other), self.withheld(other, one)];
         self.connections += 1;
         for (owner, other) in [(one, other), (other, one)] {
+            if withheld.contains(&Some(Withholding::NoLink)) {
+                self.tell(owner, other, Event::Unreachable(other), DOWN);
+                continue;
+            }
             self.hang_up(owner, other);
             self.tell(owner, other, Event::LinkUp(other), self.connections);
+            if withheld.contains(&Some(Withholding::CutLink)) {
+                self.hang_up(owner, other);
+            }
         }
     }
 
@@ -61,6 +81,10 @@ impl World<'_> {
     }
 
     pub(super) fn send_data(&mut self, from: PeerId, to: PeerId, mut send: DataSend) {
+        self.count_data(from, to, &send);
+        if self.scenario.rates.is_some() {
+            return self.queue_data(from, to, send);
+        }
         // A broadcast shares its frames, or a large cluster would hold each a thousand times.
         let frames = match self.last_data.take() {
             Some((sender, last, frames)) if (sender, &last) == (from, &send) => (last, frames),
@@ -75,17 +99,39 @@ impl World<'_> {
     }
 
     pub(super) fn send(&mut self, from: PeerId, to: PeerId, frame: Bytes, is_data: bool) {
-        let (now, is_status) = (self.now, Message::is_status(&frame));
-        if self.is_honest(from) {
-            self.measures.status_messages += u64::from(is_status);
-            self.measures.messages += u64::from(!is_status);
-            self.measures.message_bytes += frame.len() as u64;
+        self.send_at(self.now, from, to, frame, is_data);
+    }
+
+    pub(super) fn send_at(
+        &mut self,
+        mut now: Micros,
+        from: PeerId,
+        to: PeerId,
+        frame: Bytes,
+        is_data: bool,
+    ) {
+        self.count_frame(from, to, &frame);
+        let Some(what) = self.withheld(from, to) else {
+            return self.transmit(now, from, to, frame, is_data);
+        };
+        let (frames, pause) = self.withhold(what, frame);
+        for frame in frames {
+            if pause > 0 {
+                let free_at = &mut self.end(from, to).free_at[1];
+                now = now.max(*free_at) + pause;
+                *free_at = now;
+            }
+            self.transmit(now, from, to, frame, is_data);
         }
+    }
+
+    fn transmit(&mut self, now: Micros, from: PeerId, to: PeerId, frame: Bytes, is_data: bool) {
+        let is_advisory = Message::is_advisory(&frame);
         let connection = self.end(from, to).known;
         if connection == DOWN || !self.nodes[to.index()].is_running() {
             return;
         }
-        let (queues, lane) = (self.schedule.is_lockstep() && !is_status, usize::from(is_data));
+        let (queues, lane) = (self.schedule.is_lockstep() && !is_advisory, usize::from(is_data));
         let leaves = if queues { now.max(self.end(from, to).free_at[lane]) } else { now };
         let mut at = self.schedule.arrival(leaves, Hop::Frame { from, to });
         if queues {

@@ -8,11 +8,15 @@
 
 mod agenda;
 mod checks;
+mod leaving;
 mod links;
 mod node;
+mod pipes;
 mod source;
 mod store;
 mod trace;
+mod traffic;
+mod withholding;
 
 use std::{
     fmt,
@@ -30,9 +34,10 @@ use self::{
     agenda::{Agenda, Item, What},
     links::{DOWN, End},
     node::{Accident, Node},
+    traffic::Limits,
 };
 use crate::{
-    Failure, Measures, Outcome, Scenario, Trace,
+    Failure, Measures, Outcome, Scenario, Trace, Withholding,
     dice::{Dice, Stream},
     schedule::{Micros, SECOND, Schedule},
 };
@@ -102,6 +107,11 @@ struct World<'a> {
     accidents: Vec<(u64, Accident)>,
     honest_actions: u64,
     bound_bits: u64,
+    /// Whether an honest peer has given up with good cause, so that the bound no longer holds it.
+    bound_lapsed: bool,
+    /// See [`leaving`].
+    timely: bool,
+    limits: Limits,
     longest_delay: Micros,
     /// When the last honest peer to finish did so, and the longest delay until then.
     finish: (Micros, Micros),
@@ -115,10 +125,16 @@ impl<'a> World<'a> {
         let peers = scenario.settings.peers();
         let nodes = PeerId::all(peers).zip(&scenario.faults).map(|(peer, faults)| {
             let mut node = Node::default();
-            node.liar = corrupt.contains(&peer) || faults.iter().any(|fault| fault.is_lie());
-            node.honest = faults.is_empty() && !node.liar;
+            node.liar = corrupt.contains(&peer)
+                || faults.iter().any(|fault| fault.is_lie())
+                || scenario.withholds(peer, Withholding::is_lie);
+            node.honest = faults.is_empty() && !node.liar && !scenario.withholds(peer, |_| true);
             node
         });
+        let nodes: Vec<_> = nodes.collect();
+        let is_faulty =
+            |&peer: &PeerId| !nodes[peer.index()].honest || scenario.outages.contains_key(&peer);
+        let timely = PeerId::all(peers).filter(is_faulty).count() <= scenario.settings.max_faults();
         let mut dice = Dice::new(scenario.seed, Stream::World);
         Self {
             accidents: node::plan_accidents(scenario, &mut dice),
@@ -132,12 +148,15 @@ impl<'a> World<'a> {
             dice,
             now: 0,
             agenda: Agenda::default(),
-            nodes: nodes.collect(),
+            nodes,
             ends: vec![End::default(); peers * peers],
             connections: DOWN,
             last_data: None,
             honest_actions: 0,
-            bound_bits: scenario.query_bound_bits().unwrap_or(u64::MAX),
+            bound_bits: scenario.protocol_bound_bits(),
+            bound_lapsed: false,
+            timely,
+            limits: Limits::new(&scenario.params(PeerId::from_index(0), 0)),
             longest_delay: 0,
             finish: (0, 0),
             measures: Measures::default(),
@@ -171,18 +190,31 @@ impl<'a> World<'a> {
         if life != self.nodes[to.index()].life {
             return;
         }
-        let What::Event(event, connection) = what else {
-            self.note(to, format_args!("starts"));
-            return self.start(to);
+        let (event, connection) = match what {
+            What::Start => {
+                self.note(to, format_args!("starts"));
+                return self.start(to);
+            }
+            _ if !self.nodes[to.index()].is_running() => return,
+            What::SourceIsFree => return self.on_source_free(to),
+            What::UplinkIsFree => return self.on_uplink_free(to),
+            What::MayLeave => return self.leave_if_stay_is_over(to),
+            What::Event(event, connection) => (event, connection),
         };
         match event {
-            Event::LinkUp(other) | Event::LinkDown(other) => self.end(to, other).known = connection,
+            Event::LinkUp(other) | Event::LinkDown(other) => {
+                self.end(to, other).move_to(connection)
+            }
             Event::Frame(from, _) if self.end(to, from).known != connection => return,
             _ => {}
         }
         if self.trace.is_some() {
             self.note(to, format_args!("{}", trace::describe_event(&event)));
         }
+        let v2 = match event {
+            Event::LinkUp(other) if self.speak_v2(to, other) => Some(Event::SpeaksV2(other)),
+            _ => None,
+        };
         let node = &mut self.nodes[to.index()];
         if promised {
             node.idle_timers = 0;
@@ -193,10 +225,7 @@ impl<'a> World<'a> {
         node.outcome.fingerprint = trace::fingerprint(node.outcome.fingerprint, self.now, &event);
         if let Some(actor) = &mut node.actor {
             let now = Duration::from_micros(self.now - node.started_at);
-            if let Event::LinkUp(other) = event {
-                actor.handle(now, Event::SpeaksV2(other));
-            }
-            actor.handle(now, event);
+            v2.into_iter().chain([event]).for_each(|event| actor.handle(now, event));
         }
     }
 
@@ -209,8 +238,8 @@ impl<'a> World<'a> {
                 Action::Send(to, frame) => self.send(peer, to, frame, false),
                 Action::SendData(to, send) => self.send_data(peer, to, send),
                 Action::Read(range) => self.read(peer, range),
-                Action::Withdraw(_) => {}
-                Action::Stranded => self.on_failed(peer, "its source failed".into()),
+                Action::Withdraw(range) => self.withdraw(peer, range),
+                Action::Stranded => self.on_stranded(peer),
                 Action::Probe(id, bits) => self.probe(peer, id, &bits),
                 Action::SetTimer(id, wait) => self.set_timer(peer, id, wait),
                 Action::Notice(notice) => self.on_notice(peer, notice),
@@ -225,21 +254,30 @@ impl<'a> World<'a> {
             }
         }
         self.last_data = None;
+        self.check_for_leaks(peer);
+        self.leave_if_others_are_done(peer);
     }
 
-    /// A timer that keeps firing fires ever later, so that a long stall costs few events.
+    /// After many timers with nothing between them, each fires ever later, so that a long stall costs few events.
     fn set_timer(&mut self, peer: PeerId, id: TimerId, wait: Duration) {
         let node = &mut self.nodes[peer.index()];
         node.timers_set += 1;
         let idle = node.idle_timers.saturating_sub(if node.honest { 100 } else { 0 });
         let least = idle.saturating_pow(4).min(600 * SECOND);
-        let at = self.schedule.alarm(self.now, wait.as_micros() as Micros).max(self.now + least);
-        self.post(at, peer, false, Event::Timer(id), DOWN);
+        let wait = wait.as_micros() as Micros;
+        let at = self.schedule.alarm(self.now, wait);
+        if self.is_honest(peer) {
+            self.note_lateness(at.abs_diff(self.now + wait));
+        }
+        self.post(at.max(self.now + least), peer, false, Event::Timer(id), DOWN);
     }
 
     fn post(&mut self, at: Micros, to: PeerId, promised: bool, event: Event, connection: u32) {
-        let (life, what) = (self.nodes[to.index()].life, What::Event(event, connection));
-        self.agenda.push(at, Item { to, life, promised, what });
+        self.plan(at, to, promised, What::Event(event, connection));
+    }
+
+    fn plan(&mut self, at: Micros, to: PeerId, promised: bool, what: What) {
+        self.agenda.push(at, Item { to, life: self.nodes[to.index()].life, promised, what });
     }
 
     fn is_honest(&self, peer: PeerId) -> bool {
@@ -248,6 +286,7 @@ impl<'a> World<'a> {
 
     fn note_delay(&mut self, delay: Micros) {
         self.longest_delay = self.longest_delay.max(delay);
+        self.note_lateness(delay);
     }
 
     fn note(&mut self, peer: PeerId, what: fmt::Arguments) {
@@ -269,8 +308,11 @@ impl<'a> World<'a> {
         // A frame that is still on its way has been delayed, at most, for the whole run.
         let (finish, longest_delay) = self.finish;
         measures.time = finish as f64 / longest_delay.min(finish).max(1) as f64;
+        measures.seconds = finish as f64 / SECOND as f64;
+        measures.total_query_bits = self.nodes.iter().map(|node| node.outcome.query_bits).sum();
+        let bound_bits = (!self.bound_lapsed).then_some(self.bound_bits);
         let peers: Vec<_> = self.nodes.into_iter().map(|node| node.outcome).collect();
         let fingerprint = peers.iter().map(|peer| peer.fingerprint).fold(0, trace::mix);
-        Outcome { failure: self.failure, measures, fingerprint, peers }
+        Outcome { failure: self.failure, measures, bound_bits, fingerprint, peers }
     }
 }

@@ -4,13 +4,14 @@ use std::mem;
 
 use bucketline_protocol::{
     BitRange, Fault, PeerId,
-    machine::{Actor, Event, Runs, Store},
+    machine::{Actor, Event, Linger, Runs, Store},
 };
 
 use super::{
     World,
-    agenda::{Item, What},
+    agenda::What,
     links::{DOWN, End},
+    pipes::Pipes,
     store::CheckedStore,
 };
 use crate::{
@@ -34,6 +35,14 @@ pub(super) struct Node {
     pub(super) query_bits: u64,
     /// What it read since it started, or began with.
     pub(super) has_read: Runs,
+    /// Whether it has given up with good cause since it started.
+    pub(super) is_excused: bool,
+    /// Whether its source has gone silent.
+    pub(super) in_outage: bool,
+    pub(super) sent_bytes: u64,
+    /// From when it finishes until it leaves.
+    pub(super) linger: Option<Linger>,
+    pub(super) pipes: Pipes,
     pub(super) timers_set: u64,
     /// Timers that have fired since anything promised happened to it.
     pub(super) idle_timers: u64,
@@ -83,8 +92,10 @@ pub(super) fn plan_accidents(scenario: &Scenario, dice: &mut Dice) -> Vec<(u64, 
 impl World<'_> {
     pub(super) fn plan_start(&mut self, peer: PeerId, not_before: Micros) {
         let at = self.schedule.arrival(not_before, Hop::Start(peer));
-        let Node { life, honest, .. } = self.nodes[peer.index()];
-        self.agenda.push(at, Item { to: peer, life, promised: honest, what: What::Start });
+        if self.is_honest(peer) {
+            self.note_lateness(at);
+        }
+        self.plan(at, peer, self.is_honest(peer), What::Start);
     }
 
     pub(super) fn start(&mut self, peer: PeerId) {
@@ -105,7 +116,9 @@ impl World<'_> {
         for other in params.others() {
             if self.nodes[other.index()].is_running() {
                 self.connect(peer, other);
-            } else if !self.schedule.is_lockstep() && self.dice.one_in(2) {
+            } else if self.scenario.rates.is_some()
+                || (!self.schedule.is_lockstep() && self.dice.one_in(2))
+            {
                 self.tell(peer, other, Event::Unreachable(other), DOWN);
             }
         }
@@ -116,6 +129,8 @@ impl World<'_> {
         let node = &mut self.nodes[peer.index()];
         let actor = node.actor.take()?;
         (node.life, node.timers_set, node.query_bits) = (node.life + 1, 0, 0);
+        (node.is_excused, node.in_outage, node.linger) = (false, false, None);
+        node.pipes = Pipes::default();
         let noticed = !self.dice.one_in(3);
         for other in PeerId::all(self.nodes.len()) {
             *self.end(peer, other) = End::default();
@@ -166,6 +181,7 @@ impl World<'_> {
     /// The peer comes back with any part of what it had settled, as if the rest was never synced.
     fn restart(&mut self, peer: PeerId) {
         let Some(mut old) = self.kill(peer) else { return };
+        self.timely = false;
         let mut kept = CheckedStore::new(self.scenario.bits);
         let quarters_kept = self.dice.within(0..=4);
         for run in mem::take(&mut old.settled).iter().map(BitRange::from) {

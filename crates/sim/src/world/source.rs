@@ -6,7 +6,10 @@ use bucketline_protocol::{
 };
 
 use super::{World, links::DOWN};
-use crate::{Failure, Tactic, schedule::Hop};
+use crate::{
+    Failure, Tactic,
+    schedule::{Hop, Micros},
+};
 
 impl World<'_> {
     pub(super) fn read(&mut self, peer: PeerId, range: BitRange) {
@@ -20,17 +23,26 @@ impl World<'_> {
         }
         node.has_read.insert(range);
         node.outcome.queried.insert(range);
-        self.charge(peer, range.len());
         self.schedule.on_read(peer, range);
-        let Some(array) = self.sources[peer.index()].clone() else { return };
-        let cuts = if self.scenario.adversary.uses(Tactic::SlowSource) { 3 } else { 0 };
-        for part in self.cut(range, cuts) {
-            // Whatever shares a byte with the part is wrong, to catch a peer that uses it.
-            let truth = &array[part.first_byte() as usize..][..part.byte_len() as usize];
-            let mut covering: Vec<u8> = truth.iter().map(|byte| !byte).collect();
-            part.merge(truth, &mut covering);
-            self.reply(peer, Event::SourceData(part, covering.into()));
+        if let Some(rates) = &self.scenario.rates {
+            return self.queue_read(peer, range, rates.source_latency.as_micros() as Micros);
         }
+        if self.charge(peer, range.len()) {
+            let cuts = if self.scenario.adversary.uses(Tactic::SlowSource) { 3 } else { 0 };
+            for part in self.cut(range, cuts) {
+                let at = self.reply_time(peer);
+                self.serve(peer, part, at);
+            }
+        }
+    }
+
+    pub(super) fn serve(&mut self, peer: PeerId, part: BitRange, at: Micros) {
+        let Some(array) = &self.sources[peer.index()] else { return };
+        // Whatever shares a byte with the part is wrong, to catch a peer that uses it.
+        let truth = &array[part.first_byte() as usize..][..part.byte_len() as usize];
+        let mut covering: Vec<u8> = truth.iter().map(|byte| !byte).collect();
+        part.merge(truth, &mut covering);
+        self.post(at, peer, self.is_honest(peer), Event::SourceData(part, covering.into()), DOWN);
     }
 
     pub(super) fn probe(&mut self, peer: PeerId, id: ProbeId, bits: &[u64]) {
@@ -39,10 +51,12 @@ impl World<'_> {
             return self.breach(peer, format!("it probed the bits {bits:?}"));
         }
         self.nodes[peer.index()].outcome.queried.extend(bits.iter().map(|&bit| bit..bit + 1));
-        self.charge(peer, bits.len() as u64 * self.scenario.unit_bits);
-        if let Some(array) = &self.sources[peer.index()] {
+        if self.charge(peer, bits.len() as u64 * self.scenario.unit_bits)
+            && let Some(array) = &self.sources[peer.index()]
+        {
             let values = bits.iter().map(|&bit| whole.bit(array, bit)).collect();
-            self.reply(peer, Event::Probed(id, values));
+            let at = self.reply_time(peer);
+            self.post(at, peer, self.is_honest(peer), Event::Probed(id, values), DOWN);
         }
     }
 
@@ -58,21 +72,31 @@ impl World<'_> {
         edges.windows(2).map(|pair| BitRange::new(pair[0], pair[1])).collect()
     }
 
-    fn reply(&mut self, peer: PeerId, event: Event) {
+    fn reply_time(&mut self, peer: PeerId) -> Micros {
         let at = self.schedule.arrival(self.now, Hop::Source(peer));
         if self.is_honest(peer) {
             self.note_delay(at - self.now);
         }
-        self.post(at, peer, self.is_honest(peer), event, DOWN);
+        at
     }
 
-    fn charge(&mut self, peer: PeerId, bits: u64) {
+    /// Counts a query, and says whether it will be answered.
+    pub(super) fn charge(&mut self, peer: PeerId, bits: u64) -> bool {
         let node = &mut self.nodes[peer.index()];
         node.outcome.query_bits += bits;
         node.query_bits += bits;
-        let (query_bits, bound_bits) = (node.query_bits, self.bound_bits);
-        if node.honest && query_bits > bound_bits {
+        let (query_bits, bound_bits, honest) = (node.query_bits, self.bound_bits, node.honest);
+        if honest && query_bits > bound_bits && !node.is_excused {
             self.fail(Failure::OverBound { peer, query_bits, bound_bits });
         }
+        let outage = self.scenario.outages.get(&peer);
+        let Some(outage) = outage.filter(|outage| query_bits > outage.after_bits) else {
+            return true;
+        };
+        if !std::mem::replace(&mut self.nodes[peer.index()].in_outage, true) {
+            let at = self.now + outage.noticed_after.as_micros() as Micros;
+            self.post(at, peer, honest, Event::SourceFailed, DOWN);
+        }
+        false
     }
 }

@@ -9,13 +9,15 @@ use bytes::Bytes;
 pub(super) struct CheckedStore {
     inner: MemoryStore,
     pub(super) settled: Runs,
+    /// How many bodies are put aside.
+    pub(super) held: usize,
     /// The first breach of the contract.
     pub(super) breach: Option<String>,
 }
 
 impl CheckedStore {
     pub(super) fn new(bits: u64) -> Self {
-        Self { inner: MemoryStore::new(bits), settled: Runs::default(), breach: None }
+        Self { inner: MemoryStore::new(bits), settled: Runs::default(), held: 0, breach: None }
     }
 
     pub(super) fn bytes(&self) -> &[u8] {
@@ -40,6 +42,7 @@ impl Store for CheckedStore {
     }
 
     fn hold(&mut self, range: BitRange, body: Bytes, digest: &Digest) -> Held {
+        self.held += 1;
         self.inner.hold(range, body, digest)
     }
 
@@ -48,6 +51,7 @@ impl Store for CheckedStore {
     }
 
     fn release(&mut self, held: Held) {
+        self.held -= 1;
         self.inner.release(held);
     }
 }

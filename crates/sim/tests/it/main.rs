@@ -8,3 +8,4 @@ mod oracle;
 mod regressions;
 mod schedules;
 mod support;
+mod timed;

@@ -1,6 +1,6 @@
 //! The measures, on runs simple enough to count by hand.
 
-use bucketline_protocol::{ProtocolKind::*, Segmenting, Settings};
+use bucketline_protocol::{PeerId, ProtocolKind::*, Segmenting, Settings};
 use bucketline_sim::Scenario;
 
 use crate::support::{impatient, passes, settings};
@@ -37,6 +37,28 @@ fn time_and_messages_follow_the_message_size() {
         assert_eq!(measures.messages, 4 * 3 * (1 + frames));
         assert_eq!(measures.time, (2 + frames) as f64);
     }
+}
+
+#[test]
+fn scattered_chunks_share_frames() {
+    // The data fits one frame, so the time should be a few delays for each of the 26 phases.
+    let mut scenario = impatient(settings(MultiCrash, 16, 12, 0), 1 << 20, "lockstep,dead", 0);
+    let packed = passes(&scenario).measures;
+    println!("{packed:?}");
+    assert!(packed.time <= 5.0 * f64::from(packed.phases), "{packed:?}");
+    scenario.wire_v1.extend(PeerId::all(16));
+    assert!(passes(&scenario).measures.time > 10.0 * packed.time);
+}
+
+#[test]
+fn scaled_chunks_keep_digests_below_the_data() {
+    let (bytes, cluster) = (2 << 20, settings(Witness, 31, 10, 10).with_scaled_chunks(true));
+    let traffic = |settings| {
+        let scenario = Scenario::new(settings, 8 * bytes, &"lockstep".parse().unwrap(), 0);
+        passes(&scenario).measures.message_bytes / 31
+    };
+    // A peer reads 11 of 31 parts, and receives the other 20.
+    assert!(traffic(cluster) < bytes * 20 / 31 * 103 / 100);
 }
 
 #[test]

@@ -116,6 +116,30 @@ fn blaming_an_honest_peer_is_found() {
     );
 }
 
+#[test]
+fn a_leaked_body_a_phase_too_many_and_needless_traffic_are_found() {
+    fn leaks(cx: &mut Context) -> Box<dyn Protocol> {
+        cx.hold(BitRange::new(0, 8), vec![0].into(), &[0; 32]);
+        protocol_for(cx)
+    }
+    fn overruns(cx: &mut Context) -> Box<dyn Protocol> {
+        cx.enter_phase(2);
+        protocol_for(cx)
+    }
+    fn chatters(cx: &mut Context) -> Box<dyn Protocol> {
+        for peer in cx.params().others() {
+            (0..200).for_each(|_| cx.send(peer, &Message::Digests(Vec::new())));
+        }
+        protocol_for(cx)
+    }
+    let scenario = Scenario::new(settings(Witness, 4, 1, 1), 40, &"none".parse().unwrap(), 0);
+    passes(&scenario);
+    let symptom = |mutant| scenario.run_with(mutant).failure.unwrap().to_string();
+    assert!(symptom(leaks).contains("1 bodies still put aside"));
+    assert!(symptom(overruns).contains("entered phase 2"));
+    assert!(symptom(chatters).contains("over 160 messages"));
+}
+
 /// Passes a repeated report off as the next peer's.
 struct CountsRepeats {
     witness: Box<dyn Protocol>,

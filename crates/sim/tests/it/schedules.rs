@@ -1,6 +1,6 @@
 //! Every protocol holds under every tactic, and every tactic does what it says.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bucketline_protocol::{Fault, ProtocolKind, ProtocolKind::*};
 use bucketline_sim::Scenario;
@@ -9,15 +9,22 @@ use crate::support::{impatient, passes, settings, trace};
 
 #[test]
 fn three_thousand_swarm_schedules_pass_over_all_protocols() {
-    let mut protocols = BTreeSet::new();
+    // For each protocol: its runs, and those held to a bound below n.
+    let mut counts = BTreeMap::<_, (u32, u32)>::new();
     for seed in 0..3000 {
         let scenario = Scenario::swarm(seed, None);
-        if let Some(failure) = scenario.run().failure {
+        let outcome = scenario.run();
+        if let Some(failure) = outcome.failure {
             panic!("{failure}\nreplay: bucketline sim swarm --seed {seed} --trace");
         }
-        protocols.insert(scenario.settings.protocol().name());
+        let (runs, bounded) = counts.entry(scenario.settings.protocol().name()).or_default();
+        *runs += 1;
+        *bounded += u32::from(outcome.bound_bits.is_some_and(|bound| bound < scenario.bits));
     }
-    assert_eq!(protocols.len(), ProtocolKind::ALL.len());
+    println!("{counts:?}");
+    assert_eq!(counts.len(), ProtocolKind::ALL.len());
+    counts.remove("naive");
+    assert!(counts.values().all(|(runs, bounded)| 2 * bounded > *runs), "{counts:?}");
 }
 
 #[test]
@@ -48,6 +55,9 @@ fn each_tactic_leaves_its_mark() {
         ("restart", "dies, and keeps [0.."),
         ("crash", "does Crash"),
         ("too-many", "GaveUp"),
+        ("leave", "leaves"),
+        ("outage", "SourceFailed"),
+        ("withhold", "Have("),
         ("collude", "WrongBit"),
         ("malformed", "Dropped"),
     ] {

@@ -32,6 +32,8 @@ const ASKED_A_ROUND: usize = 8;
 /// How long a peer is overtaken before all is wanted: a quarter of the time so far, within these
 /// limits. In a healthy run the last answers are on their way, and would only come twice.
 const GRACE: (Duration, Duration) = (Duration::from_millis(200), Duration::from_secs(1));
+/// The pure asynchronous protocol takes no detour until finished peers might leave.
+const GRACE_WITHOUT_PATIENCE: Duration = Duration::from_secs(4);
 /// One batch at a time keeps a helper busy across a 50 ms round trip at 80 MiB/s.
 const BATCH_BITS: u64 = (4 << 20) * 8;
 /// A batch that has taken this long is offered to other helpers too.
@@ -133,11 +135,10 @@ impl Collector {
         // A quorum is reached while its members are still reading, and they are not late for that.
         let may_hurry = self.quorum.is_none() || self.has_open();
         let few_are_late = may_hurry && late.len() <= cx.settings().max_faults();
-        // The pure asynchronous protocol takes no detours, but for a source that holds it up.
         let eager = !cx.params().patience.is_zero();
         Situation {
             cut_off: eager && late.iter().any(|&peer| is_cut_off(cx, peer)),
-            overtaken: (eager || cx.source_lags()) && (few_are_late || one_is_idle),
+            overtaken: one_is_idle || (few_are_late && (eager || cx.source_lags())),
             source_lags: cx.source_lags(),
             finished_peers,
         }
@@ -171,7 +172,10 @@ impl Collector {
             linked.flat_map(owed).for_each(|run| orphans.remove(run));
         }
         let mut wanted = orphans.clone();
-        let grace = (cx.now() / 4).clamp(GRACE.0, GRACE.1);
+        let grace = match cx.params().patience.is_zero() {
+            true => GRACE_WITHOUT_PATIENCE,
+            false => (cx.now() / 4).clamp(GRACE.0, GRACE.1),
+        };
         if overtaken_since.is_some_and(|since| cx.now() - since >= grace) {
             wanted.extend(self.open.iter());
         }
