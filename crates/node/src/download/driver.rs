@@ -257,7 +257,9 @@ impl Driver {
                         reader.read(range);
                     }
                 }
-                Action::Withdraw(_) => {}
+                Action::Withdraw(range) => {
+                    self.reader.iter_mut().for_each(|reader| reader.withdraw(range));
+                }
                 Action::Probe(id, bits) => {
                     self.probes.push_back(id);
                     if let Some(reader) = self.reader()? {
