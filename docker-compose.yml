@@ -5,7 +5,7 @@
 #   docker compose down --volumes                  removes what is left
 #
 # The referee makes new keys, puts each in its owner's volume, starts the members and checks their
-# outputs. For other sizes, inputs and faults, see docs/guides/compose.md.
+# outputs. For other sizes, inputs and faults, see docs/reference/run.md.
 
 x-common: &common
   image: ${BUCKETLINE_IMAGE:-bucketline:local}
