@@ -55,7 +55,8 @@ impl Table {
             return Err(TableError::OtherFormat { path: path.into(), format });
         }
         let headed = Layout::from_header(text, options)?;
-        let may_be_wide = headed.is_none() && options.value_column.is_none();
+        let may_be_wide =
+            headed.is_none() && options.key_column.is_none() && options.value_column.is_none();
         let (mut guessed_column, mut inferred_encoding) = (None, None);
         let (separator, entries) = if may_be_wide && let Some(wide) = WideTable::find(text, keys) {
             (wide.separator, wide.entries(text, keys)?)

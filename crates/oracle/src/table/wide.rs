@@ -17,7 +17,7 @@ pub(super) struct WideTable<'a> {
 }
 
 impl<'a> WideTable<'a> {
-    /// The table, if the first row with a listed key is all words, and has numbers under its keys.
+    /// The table, if one row of words holds the listed keys: several, or one above a number.
     pub(super) fn find(text: &'a Text, keys: &KeyList) -> Option<Self> {
         SEPARATORS.into_iter().find_map(|separator| {
             let mut rows = Rows::new(text.content(), separator);
@@ -26,14 +26,16 @@ impl<'a> WideTable<'a> {
             };
             let has_key = |row: &Row| !key_columns(row).is_empty();
             let header = rows.by_ref().take(MAX_TITLE_ROWS).find(has_key)?;
-            let is_datum = |field| is_number(field) || is_missing(field) || is_formula_error(field);
+            let is_datum =
+                |field: &str| is_number(field) || is_missing(field) || is_formula_error(field);
             let headings = || header.trimmed().filter(|heading| !heading.is_empty());
-            let is_heading = |field| !is_datum(field) || locate(keys, field).is_some();
-            let below = rows.clone().next()?;
+            let is_heading = |field: &str| !is_datum(field) || locate(keys, field).is_some();
+            let (columns, mut below) = (key_columns(&header), rows.clone().take(MAX_TITLE_ROWS));
             let is_wide = headings().count() > 1
                 && headings().all(|heading| is_heading(heading) && !is_number(heading))
-                && !has_key(&below)
-                && key_columns(&header).into_iter().all(|column| is_datum(below.field(column)));
+                && !below.clone().any(|row| has_key(&row))
+                && (columns.len() > 1
+                    || below.next().is_some_and(|row| is_datum(row.field(columns[0]))));
             is_wide.then(|| Self { separator, header: header.clone(), rows })
         })
     }

@@ -213,6 +213,8 @@ fn a_wide_table_is_read_if_it_has_one_row_of_values() {
         ("Date,A,B\n2026-12-21,1,2\n2026-12-22,3,4", &["line 1", "wide table", "2 rows"][..]),
         ("Date,A,B\n2026-12-22,1,5,2", &["line 2", "4 fields"]),
         ("Date,A,B\n2026-12-22,1", &["line 2", "ends before"]),
+        ("Date,A,B\n2026-12-22,$1,2", &["line 2", "\"$1\" is not a number"]),
+        ("Date,A,B\n", &["no values"]),
         ("Date,A,A\n2026-12-22,1,2", &["line 1", "two columns"]),
     ] {
         assert_mentions(plain(text).unwrap_err(), parts);
