@@ -44,6 +44,8 @@ pub(crate) enum Request {
     Probe(Vec<u64>),
     /// For one object or for all. Answered by `Counts`.
     Counts(Option<ObjectName>),
+    /// `Open`, for the snapshot of a feed in one round of an oracle. Since version 2.
+    OpenForRound(Option<ObjectName>, u64),
 }
 
 /// What a server sends.

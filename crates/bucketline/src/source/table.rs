@@ -1,19 +1,23 @@
 //! `--table`: an oracle's source, which serves a table as the cells of the cluster's feed.
 //!
-//! The table is read once, before anything is served, so every peer of a round gets one version.
+//! Each round gets one snapshot of the file, so it may be replaced while the source runs.
 //! Its lies are told in values, not in bits, so that they are far off whatever the table holds.
 
-use std::{path::Path, sync::OnceLock};
+use std::{
+    path::Path,
+    sync::{Mutex, OnceLock},
+};
 
 use bucketline_console::exit::usage;
 use bucketline_node::cluster::Cluster;
 use bucketline_oracle::{
-    Cells, DecimalMark, NumberError, Rounding, RowProblem, Table, TableError, TableOptions, fault,
+    Cells, DecimalMark, Feed, NumberError, Rounding, RowProblem, Snapshots, Table, TableError,
+    TableOptions, fault,
     text::{Encoding, TextError},
 };
 use bucketline_source::server::{Content, SourceFault};
 use bytes::Bytes;
-use tracing::warn;
+use tracing::{info, warn};
 
 const OTHER_CONTENT: [&str; 3] = ["file", "dir", "random"];
 
@@ -50,15 +54,26 @@ impl TableArgs {
         let feed = cluster.load_feed()?;
         let Self { decimal_mark, key_column, value_column, rounding, encoding } = self.clone();
         let options = TableOptions { encoding, decimal_mark, key_column, value_column, rounding };
-        let table = Table::read(path, &feed, &options).map_err(explain_table_error)?;
-        for warning in table.warnings(&feed) {
-            warn!("{warning}");
-        }
-        let content = with_lies(table.cells(), faults, cluster.peers().len());
-        let all = feed.keys().count();
-        let served = all - table.missing_keys();
-        let what = format!("the table {path:?} ({served} of {all} keys of {:?})", feed.name());
-        Ok((content.for_feed(feed.id().parse()?), what))
+        let what = format!("the table {path:?} as the feed {:?}", feed.name());
+        let (id, settings) = (feed.id().parse()?, cluster.settings());
+        let (own_path, faults) = (path.to_owned(), faults.to_vec());
+        let prepare = move |table: Result<&Table, &TableError>, feed: &Feed| {
+            let table = table.map_err(|error| {
+                warn!("rounds get no values from this source until its table is mended: {error}");
+                // The reason goes to peers, who need not know this machine's paths.
+                error.to_string().replacen(&own_path.display().to_string(), "its table", 1)
+            })?;
+            table.warnings(feed).iter().for_each(|warning| warn!("{warning}"));
+            let all = feed.keys().count();
+            info!("the table has {} of {all} keys", all - table.missing_keys());
+            Ok(with_lies(table.cells(), &faults, settings.peers()))
+        };
+        let snapshots = Snapshots::new(path, feed, options, settings, prepare);
+        let snapshots = Mutex::new(snapshots.map_err(explain_table_error)?);
+        let snapshot = move |peer, round| {
+            (*snapshots.lock().expect("no holder panics").get(peer, round)).clone()
+        };
+        Ok((Content::feed(id, snapshot), what))
     }
 }
 

@@ -75,6 +75,16 @@ impl Source {
         Self::new(backend, format!("source {address}"), options)
     }
 
+    /// Asks a source server for its snapshot of a table in `round` of an oracle.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn for_round(mut self, round: u64) -> Self {
+        if let Backend::Native(native) = &mut self.backend {
+            Arc::make_mut(native).round = Some(round);
+        }
+        self
+    }
+
     /// The object at `url`, or the objects under it. Fails only on a bad CA file.
     pub fn http(url: &SourceUrl, options: &SourceOptions) -> Result<Self, SourceError> {
         let backend = Backend::Http(Arc::new(Http::new(url, options, None)?));

@@ -32,16 +32,23 @@ use crate::{Counts, Digest, ErrorKind, ObjectName, Provenance, SourceError};
 const SHORT_GAP: (u64, Duration) = (4, Duration::from_millis(100));
 
 /// How to reach one server.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Native {
     address: String,
     server_key: PublicKey,
     dialer: Dialer,
+    /// The round of an oracle that objects are opened for.
+    pub(super) round: Option<u64>,
 }
 
 impl Native {
     pub(super) fn new(address: &str, server_key: PublicKey, key: &SecretKey) -> Self {
-        Self { address: address.into(), server_key, dialer: Dialer::new(key, Service::Source) }
+        Self {
+            address: address.into(),
+            server_key,
+            dialer: Dialer::new(key, Service::Source),
+            round: None,
+        }
     }
 
     pub(super) async fn open(
@@ -105,6 +112,13 @@ impl Native {
     /// Makes a connection and its first request. Gives the reply and what follows it in its frame.
     async fn call(&self, first: &Request) -> Result<(Link, Reply, Bytes), Failure> {
         let connection = self.dialer.dial(&self.address, self.server_key).await?;
+        let first = match (first, self.round) {
+            // An older server has one version of its table, whatever the round.
+            (Request::Open(name), Some(round)) if connection.wire_version() >= 2 => {
+                &Request::OpenForRound(name.clone(), round)
+            }
+            _ => first,
+        };
         let (reader, writer) = connection.split(wire::MAX_FRAME_BYTES);
         let mut link = Link { reader, writer };
         let (reply, rest) = link.ask(first).await?;

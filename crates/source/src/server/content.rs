@@ -20,8 +20,10 @@ enum Kind {
     Dir(PathBuf),
     Random(RandomArray),
     Memory { version: String, view: Arc<dyn Fn(PeerId) -> Bytes + Send + Sync> },
-    Feed { id: ObjectName, cells: Arc<Content> },
+    Feed { id: ObjectName, snapshot: Arc<Snapshot> },
 }
+
+type Snapshot = dyn Fn(PeerId, Option<u64>) -> Result<Content, String> + Send + Sync;
 
 impl Content {
     /// The file at `path`, as it is whenever a peer opens it. Fails if it cannot be read now.
@@ -59,13 +61,16 @@ impl Content {
         Self(Kind::Memory { version, view: Arc::new(view) })
     }
 
-    /// Serves this one object also under the name `id`, that of an oracle's feed.
+    /// An oracle's feed, under the name `id` or under none. `snapshot` gives the one object that a
+    /// peer gets in a round, or the reason to refuse it, and may block.
     ///
     /// Cells carry no keys, so an oracle's peer asks for its feed by name. One with another key
     /// list is then refused, where it would otherwise take values for the wrong keys.
-    #[must_use]
-    pub fn for_feed(self, id: ObjectName) -> Self {
-        Self(Kind::Feed { id, cells: Arc::new(self) })
+    pub fn feed(
+        id: ObjectName,
+        snapshot: impl Fn(PeerId, Option<u64>) -> Result<Self, String> + Send + Sync + 'static,
+    ) -> Self {
+        Self(Kind::Feed { id, snapshot: Arc::new(snapshot) })
     }
 
     /// May block.
@@ -73,6 +78,7 @@ impl Content {
         &self,
         name: Option<&ObjectName>,
         peer: PeerId,
+        round: Option<u64>,
     ) -> Result<Object, SourceError> {
         let missing = |why: &str| Err(SourceError::new(ErrorKind::NotFound, why));
         let file = |opened: io::Result<PinnedFile>| {
@@ -89,7 +95,9 @@ impl Content {
                 "it serves another feed; give every member the same feed name, key list and \
                  precision",
             ),
-            (Kind::Feed { cells, .. }, _) => cells.open(None, peer),
+            (Kind::Feed { snapshot, .. }, _) => snapshot(peer, round)
+                .map_err(|why| SourceError::new(ErrorKind::Io, why))?
+                .open(None, peer, None),
             (_, Some(name)) => missing(&format!(
                 "there is no object {:?}: it serves one object with no name; start it with --dir",
                 name.as_str()
@@ -113,7 +121,7 @@ impl fmt::Debug for Content {
             Kind::File(path) | Kind::Dir(path) => path.fmt(f),
             Kind::Random(array) => array.fmt(f),
             Kind::Memory { version, .. } => version.fmt(f),
-            Kind::Feed { cells, .. } => cells.fmt(f),
+            Kind::Feed { id, .. } => id.fmt(f),
         }
     }
 }

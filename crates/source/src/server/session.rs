@@ -101,7 +101,8 @@ impl Session<'_> {
             }
         }
         match (request, self.opened.clone()) {
-            (Request::Open(name), None) => self.open(name, peer).await,
+            (Request::Open(name), None) => self.open(name, peer, None).await,
+            (Request::OpenForRound(name, round), None) => self.open(name, peer, Some(round)).await,
             (Request::Read(ranges), Some(opened)) => self.read(ranges, opened).await,
             (Request::Probe(bits), Some(opened)) => self.probe(bits, opened).await,
             (Request::Counts(_), _) => {
@@ -111,9 +112,14 @@ impl Session<'_> {
         }
     }
 
-    async fn open(&mut self, name: Option<ObjectName>, peer: PeerId) -> Result<(), End> {
+    async fn open(
+        &mut self,
+        name: Option<ObjectName>,
+        peer: PeerId,
+        round: Option<u64>,
+    ) -> Result<(), End> {
         let (content, wanted) = (self.shared.content.clone(), name.clone());
-        let object = Arc::new(blocking(move || content.open(wanted.as_ref(), peer)).await??);
+        let object = Arc::new(blocking(move || content.open(wanted.as_ref(), peer, round)).await??);
         let mut frame =
             codec::encode(&Reply::Opened { bits: object.bits, version: object.version.clone() });
         if let Some(digests) = &self.shared.digests {

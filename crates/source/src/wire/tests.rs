@@ -17,6 +17,7 @@ fn the_encodings_are_pinned() {
         ),
         (Request::Probe(vec![7, 251]), "020207fbfb00"),
         (Request::Counts(name()), "030103612f62"),
+        (Request::OpenForRound(name(), 7), "040103612f6207"),
     ] {
         assert_eq!(hex::encode(codec::encode(&request)), bytes);
         assert_eq!(codec::decode(&hex::decode(bytes).unwrap()), Ok(request));
