@@ -11,6 +11,6 @@ mod flag_layers;
 mod member_args;
 pub mod peer;
 pub mod source;
-mod status_server;
+pub mod status_server;
 
 pub use self::flag_layers::flags_from_variables;

@@ -11,6 +11,7 @@ mod files;
 mod lock;
 mod oracle;
 pub mod peer;
+pub mod provider;
 mod report;
 pub mod status;
 mod store;

@@ -10,6 +10,7 @@ use tokio::sync::mpsc;
 use crate::{
     Error,
     cluster::{Cluster, Role},
+    provider::ProviderClients,
     status::{Ledger, Status},
 };
 
@@ -38,6 +39,7 @@ pub struct Peer {
     cluster: Arc<Cluster>,
     pub(crate) mesh: Mesh,
     pub(crate) ledger: Arc<Ledger>,
+    pub(crate) providers: Arc<ProviderClients>,
 }
 
 impl Peer {
@@ -70,7 +72,8 @@ impl Peer {
         config.operator = cluster.operator().zip(operator);
         let mesh = Mesh::start(config).map_err(Error::settings)?;
         let ledger = Ledger::new(cluster.peers().len());
-        Ok(Self { id, key: Arc::new(key), cluster: Arc::new(cluster), mesh, ledger })
+        let providers = Arc::default();
+        Ok(Self { id, key: Arc::new(key), cluster: Arc::new(cluster), mesh, ledger, providers })
     }
 
     /// Which peer this is.

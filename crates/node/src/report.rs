@@ -58,7 +58,7 @@ pub struct Report {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct SourceReport {
-    /// The source's number, from 1.
+    /// The source's number, from 1. Live providers come after the source servers.
     pub id: usize,
     /// What had become of it when the peer took its medians.
     #[serde(flatten)]
@@ -67,6 +67,9 @@ pub struct SourceReport {
     pub query_bits: u64,
     /// The peers that contradicted it. That proves a lie only if the source is honest.
     pub convictions: Vec<Conviction>,
+    /// If it delivered, the furthest that it was from any of the peer's medians, in millionths of it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub deviation_ppm: Option<u64>,
 }
 
 impl Report {

@@ -10,12 +10,12 @@ use prometheus_client::{
 
 /// A page of metrics. Every name gets the prefix `bucketline_`.
 #[derive(Debug)]
-pub(crate) struct Metrics(Registry);
+pub struct Metrics(Registry);
 
 /// A metric that has been described, and awaits its values.
 #[derive(Debug)]
 #[must_use]
-pub(crate) struct Family<'a> {
+pub struct Family<'a> {
     registry: &'a mut Registry,
     name: &'static str,
     help: &'static str,
@@ -23,7 +23,8 @@ pub(crate) struct Family<'a> {
 }
 
 /// A number that a metric can have.
-pub(crate) trait Sample {
+pub trait Sample {
+    /// The number.
     fn value(self) -> f64;
 }
 
@@ -50,14 +51,14 @@ impl Metrics {
     }
 
     /// A count that only grows. Its name ends in `_total`.
-    pub(crate) fn counter(&mut self, name: &'static str, help: &'static str) -> Family<'_> {
+    pub fn counter(&mut self, name: &'static str, help: &'static str) -> Family<'_> {
         // The encoder adds the suffix.
         let name = name.trim_end_matches("_total");
         Family { registry: &mut self.0, name, help, kind: MetricType::Counter }
     }
 
     /// A value that may rise and fall.
-    pub(crate) fn gauge(&mut self, name: &'static str, help: &'static str) -> Family<'_> {
+    pub fn gauge(&mut self, name: &'static str, help: &'static str) -> Family<'_> {
         Family { registry: &mut self.0, name, help, kind: MetricType::Gauge }
     }
 
@@ -71,12 +72,12 @@ impl Metrics {
 
 impl Family<'_> {
     /// Gives its one value.
-    pub(crate) fn is(self, value: impl Sample) {
+    pub fn is(self, value: impl Sample) {
         self.register(vec![(Vec::new(), value.value())]);
     }
 
     /// Gives a value for each setting of `label`.
-    pub(crate) fn by(
+    pub fn by(
         self,
         label: &'static str,
         values: impl IntoIterator<Item = (impl Display, impl Sample)>,
@@ -85,6 +86,18 @@ impl Family<'_> {
         self.register(
             values.map(|(key, it)| (vec![(label, key.to_string())], it.value())).collect(),
         );
+    }
+
+    /// Gives a value for each setting of several `labels`.
+    pub fn by_each<const N: usize>(
+        self,
+        labels: [&'static str; N],
+        values: impl IntoIterator<Item = ([impl Display; N], impl Sample)>,
+    ) {
+        let values = values.into_iter().map(|(keys, it)| {
+            (labels.into_iter().zip(keys.map(|key| key.to_string())).collect(), it.value())
+        });
+        self.register(values.collect());
     }
 
     fn register(self, values: Vec<(Labels, f64)>) {

@@ -23,7 +23,7 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-pub(crate) use self::metrics::Metrics;
+pub use self::metrics::Metrics;
 
 /// Far more than probes and scrapers make at once. Past it the oldest makes way, so idle
 /// connections cannot fail a probe.
@@ -34,7 +34,7 @@ const REQUEST_LIMIT: Duration = Duration::from_secs(10);
 const MAX_REQUEST_BYTES: usize = 32 << 10;
 
 /// A process's state at one moment. As JSON it is `/status`.
-pub(crate) trait Snapshot: Serialize + Send + 'static {
+pub trait Snapshot: Serialize + Send + 'static {
     /// Why the process is not ready, if it is not.
     fn why_not_ready(&self) -> Option<String>;
 
@@ -44,11 +44,11 @@ pub(crate) trait Snapshot: Serialize + Send + 'static {
 
 /// A bound status port.
 #[derive(Debug)]
-pub(crate) struct StatusServer(TcpListener);
+pub struct StatusServer(TcpListener);
 
 impl StatusServer {
     /// Listens on `address`, and logs the port that it got.
-    pub(crate) async fn bind(address: SocketAddr) -> anyhow::Result<Self> {
+    pub async fn bind(address: SocketAddr) -> anyhow::Result<Self> {
         let refuse = |error| usage(format_args!("--status-addr {address}: cannot listen: {error}"));
         let listener = TcpListener::bind(address).await.map_err(refuse)?;
         tracing::info!("status is at http://{}/status", listener.local_addr()?);
@@ -56,7 +56,7 @@ impl StatusServer {
     }
 
     /// Serves what `look` sees, until the result is dropped.
-    pub(crate) fn serve<S: Snapshot>(
+    pub fn serve<S: Snapshot>(
         self,
         look: impl Fn() -> S + Send + Sync + 'static,
     ) -> AbortOnDropHandle<()> {

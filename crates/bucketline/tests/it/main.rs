@@ -8,6 +8,7 @@ mod daemon;
 mod fetch;
 mod identity;
 mod init;
+mod live;
 mod oracle;
 mod plan;
 mod protocols;

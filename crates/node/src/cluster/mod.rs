@@ -8,6 +8,7 @@ mod address;
 mod hosts;
 mod member;
 mod oracle;
+mod provider;
 mod read;
 mod table;
 #[cfg(test)]
@@ -18,6 +19,7 @@ mod write;
 use std::path::{Path, PathBuf};
 
 use bucketline_net::PublicKey;
+use bucketline_oracle::provider::Provider;
 use bucketline_protocol::{PeerId, Settings};
 
 pub use self::{
@@ -25,6 +27,7 @@ pub use self::{
     hosts::{HostEntry, parse_hosts},
     member::{Member, Role},
     oracle::Oracle,
+    provider::take_providers,
     read::take_settings,
     table::{ConfigError, Entry, Place, Table},
     values::{format_size, parse_count, parse_duration, parse_size, parse_switch},
@@ -42,6 +45,7 @@ pub struct Cluster {
     peer_defaults: Option<Table>,
     source_defaults: Option<Table>,
     oracle: Option<Oracle>,
+    providers: Vec<Provider>,
 }
 
 impl Cluster {
@@ -91,6 +95,7 @@ impl Cluster {
             peer_defaults,
             source_defaults,
             oracle,
+            providers: Vec::new(),
         })
     }
 

@@ -11,10 +11,14 @@ use std::{
 
 use bucketline_oracle::{
     Collector, Feed, FeedDigest, KeyList, KeyListError, Precision, check_budget, check_sources,
+    provider::Provider,
     text::{Encoding, Text},
 };
 
 use super::{Cluster, ConfigError, Entry, Member, parse_count, parse_duration, values::check_name};
+
+/// A peer that has to read everything sends it all at once, and that must fit in a link's queue.
+const MAX_LIVE_READINGS: usize = 250_000;
 
 /// What the members of an oracle agree on, besides the protocol.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -95,9 +99,28 @@ impl Cluster {
     pub fn with_oracle(self, oracle: Oracle) -> Result<Self, ConfigError> {
         check_name(&oracle.feed).map_err(|why| ConfigError(format!("the feed: {why}")))?;
         check_deadline(oracle.deadline).map_err(ConfigError)?;
-        check_sources(self.sources.len(), oracle.max_bad_sources).map_err(plain)?;
+        check_sources(self.sources.len() + self.providers.len(), oracle.max_bad_sources)
+            .map_err(plain)?;
         check_budget(&self.settings).map_err(plain)?;
         Ok(Self { oracle: Some(oracle), ..self })
+    }
+
+    /// Gives an oracle live providers. This comes before [`Cluster::with_oracle`], which counts them.
+    #[must_use]
+    pub fn with_providers(self, providers: Vec<Provider>) -> Self {
+        Self { providers, ..self }
+    }
+
+    /// The oracle's live providers.
+    pub fn providers(&self) -> &[Provider] {
+        &self.providers
+    }
+
+    /// The name of each source server, or else its id, and then of each live provider.
+    pub fn source_names(&self) -> Vec<String> {
+        let servers =
+            self.sources.iter().map(|it| it.label().map_or(it.id().to_string(), String::from));
+        servers.chain(self.providers.iter().map(|provider| provider.name.clone())).collect()
     }
 
     /// The `[oracle]` section, if there is one.
@@ -107,9 +130,17 @@ impl Cluster {
 
     /// Reads the oracle's key list. It is an error if the cluster is no oracle.
     pub fn load_feed(&self) -> Result<Feed, ConfigError> {
-        self.read_keys(|oracle, keys| {
+        let feed = self.read_keys(|oracle, keys| {
             Ok(Feed::new(&oracle.feed, KeyList::parse(keys)?, oracle.precision))
-        })
+        })?;
+        let (keys, providers) = (feed.keys().count(), self.providers.len());
+        if keys * providers > MAX_LIVE_READINGS {
+            return Err(ConfigError(format!(
+                "{keys} keys at {providers} live providers are more than {MAX_LIVE_READINGS} \
+                 readings a round; split the feed"
+            )));
+        }
+        Ok(feed)
     }
 
     /// Like [`Cluster::load_feed`], for only what a peer needs, which is much cheaper.
@@ -126,14 +157,19 @@ impl Cluster {
         read().map_err(|error| ConfigError(format!("the oracle's key list: {error}")))
     }
 
-    /// Starts a peer's round. The collector numbers the sources as [`Cluster::sources`] does.
+    /// Starts a peer's round. The collector numbers the source servers, then the providers.
     pub fn collector(&self, feed: impl Into<FeedDigest>) -> Result<Collector, ConfigError> {
         let name = |source: &Member| match source.label() {
             Some(label) => format!("{} ({label})", source.id()),
             None => source.id().to_string(),
         };
-        Collector::new(feed, self.sources.iter().map(name), self.require_oracle()?.max_bad_sources)
-            .map_err(plain)
+        let providers = self.providers.iter().map(|provider| provider.name.clone());
+        Collector::new(
+            feed,
+            self.sources.iter().map(name).chain(providers),
+            self.require_oracle()?.max_bad_sources,
+        )
+        .map_err(plain)
     }
 
     pub(crate) fn require_oracle(&self) -> Result<&Oracle, ConfigError> {

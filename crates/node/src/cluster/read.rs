@@ -6,7 +6,7 @@ use bucketline_protocol::{Segmenting, Settings};
 
 use super::{
     Cluster, ConfigError, Entry, Member, Role, Table, member::Written, oracle, parse_count,
-    parse_size, parse_switch, values::check_name,
+    parse_size, parse_switch, provider::take_providers, values::check_name,
 };
 
 pub(super) fn cluster(path: &Path, mut file: Table) -> Result<Cluster, ConfigError> {
@@ -16,6 +16,10 @@ pub(super) fn cluster(path: &Path, mut file: Table) -> Result<Cluster, ConfigErr
     let (peer_defaults, source_defaults) =
         (defaults("peer-defaults")?, defaults("source-defaults")?);
     let oracle = file.take("oracle");
+    if let (None, Some(provider)) = (&oracle, file.get("provider")) {
+        return Err(provider.error("live providers need an [oracle] section"));
+    }
+    let providers = take_providers(&mut file)?;
     let sources = file.tables("source")?;
     let peers = file.require("peer")?.tables()?;
     let settings = take_settings(&mut file, peers.len())?;
@@ -27,6 +31,7 @@ pub(super) fn cluster(path: &Path, mut file: Table) -> Result<Cluster, ConfigErr
     let cluster = Cluster {
         peer_defaults,
         source_defaults,
+        providers,
         ..Cluster::new(path, settings, operator, members)?
     };
     match oracle {

@@ -61,6 +61,7 @@ enum Value {
 #[derive(Clone, Debug)]
 pub struct Entry {
     key: String,
+    spelling: String,
     place: Place,
     value: Value,
 }
@@ -69,6 +70,11 @@ impl Entry {
     /// The key, in lower case and with `-` for `_`.
     pub fn key(&self) -> &str {
         &self.key
+    }
+
+    /// The key as it is written, for a table whose keys are the user's own.
+    pub fn spelling(&self) -> &str {
+        &self.spelling
     }
 
     /// Where the key stands.
@@ -281,6 +287,7 @@ impl Lines {
         for (key, value) in pairs {
             let entry = Entry {
                 key: key.get_ref().trim().to_lowercase().replace('_', "-"),
+                spelling: key.get_ref().trim().into(),
                 place: self.place(key.span().start),
                 value: self.value(value)?,
             };

@@ -3,24 +3,52 @@
 //! Convictions stay with their source. They are not the round's, since a bad source can frame an
 //! honest peer.
 
-use std::{collections::BTreeSet, sync::Arc, time::Instant};
+use std::{
+    collections::BTreeSet,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Instant,
+};
 
-use bucketline_oracle::{Fate, SourceFate};
+use bucketline_oracle::{CELL_BYTES, Fate, SourceFate};
 use bucketline_protocol::PeerId;
 use bucketline_source::Source;
 use tokio::sync::watch;
 use tracing::{info, warn};
 
-use super::Plan;
+use super::plan::Plan;
 use crate::{
     Error, Event, Report, SourceReport,
     download::{Observer, Outcome, peak_memory_bytes},
+    provider::Spending,
     store::DataFile,
 };
 
-/// What is known of one source's download.
+/// What counts the cost of a source.
+pub(super) enum Meter {
+    Server(Source),
+    Provider(Arc<Spending>),
+}
+
+impl Meter {
+    /// A key that a provider is asked for counts as one cell.
+    fn bits(&self) -> u64 {
+        match self {
+            Self::Server(source) => source.usage().bits,
+            Self::Provider(spending) => spending.keys.load(Relaxed) * 8 * CELL_BYTES as u64,
+        }
+    }
+
+    fn requests(&self) -> u64 {
+        match self {
+            Self::Server(source) => source.usage().requests,
+            Self::Provider(spending) => spending.requests.load(Relaxed),
+        }
+    }
+}
+
+/// What is known of one source.
 struct Account {
-    source: Source,
+    meter: Meter,
     known_bits: u64,
     waiting_for: Vec<PeerId>,
     /// Its latest. A download tells its traffic only when it finishes, and when it leaves.
@@ -52,11 +80,17 @@ impl Ledger {
     }
 
     /// Adds the next source.
-    pub(super) fn open(&mut self, source: Source, fate: SourceFate) {
+    pub(super) fn open(&mut self, meter: Meter, fate: SourceFate) {
         let (waiting_for, convictions) = Default::default();
-        self.accounts.push(Account { source, known_bits: 0, waiting_for, report: None });
+        self.accounts.push(Account { meter, known_bits: 0, waiting_for, report: None });
         let id = self.accounts.len();
-        self.report.sources.push(SourceReport { id, fate, query_bits: 0, convictions });
+        self.report.sources.push(SourceReport {
+            id,
+            fate,
+            query_bits: 0,
+            convictions,
+            deviation_ppm: None,
+        });
         self.report.bits += self.array_bits;
     }
 
@@ -117,13 +151,19 @@ impl Ledger {
         }
     }
 
+    pub(super) fn set_deviations(&mut self, deviations_ppm: Vec<Option<u64>>) {
+        for (line, deviation) in self.report.sources.iter_mut().zip(deviations_ppm) {
+            line.deviation_ppm = deviation;
+        }
+    }
+
     fn count(&mut self) {
         let Self { report, accounts, .. } = self;
         for (line, account) in report.sources.iter_mut().zip(&*accounts) {
-            line.query_bits = account.source.usage().bits;
+            line.query_bits = account.meter.bits();
         }
         report.query_bits = report.sources.iter().map(|line| line.query_bits).sum();
-        report.source_requests = accounts.iter().map(|each| each.source.usage().requests).sum();
+        report.source_requests = accounts.iter().map(|each| each.meter.requests()).sum();
         let sum = |field: &dyn Fn(&Report) -> u64| {
             accounts.iter().filter_map(|account| account.report.as_deref()).map(field).sum()
         };

@@ -1,4 +1,5 @@
-//! One peer's round of an oracle: a download from each source, then signed medians.
+//! One peer's round of an oracle: a download from each source server and shared readings of each
+//! live provider, then signed medians.
 //!
 //! The downloads run at once over the same links, each on a channel of its own that names the
 //! feed, the round and the source. They share nothing else. A source that tells peers different
@@ -10,6 +11,8 @@
 //! peers tell each other when their round is over ([`roll`]), and all leave once all have said so.
 
 mod ledger;
+mod plan;
+mod readings;
 mod roll;
 mod round;
 mod signer;
@@ -17,6 +20,7 @@ mod signer;
 use bucketline_oracle::FeedDigest;
 use bucketline_source::SourceOptions;
 
+use self::plan::Plan;
 use crate::{Download, DownloadOptions, Peer};
 
 impl Peer {
@@ -26,6 +30,9 @@ impl Peer {
     /// The output is this peer's signed report. `sources` and `options` apply to each source's
     /// download, but for `object` and `sha256`, which are ignored. Events and the
     /// [`Report`](crate::Report) add up all sources. A round that was stopped starts afresh.
+    ///
+    /// Live providers take their API keys from the process's environment, and of `sources` only the
+    /// timeout, the CA file and the proxy setting, as they are in this peer's first round.
     pub fn round(
         &self,
         feed: FeedDigest,
@@ -33,16 +40,9 @@ impl Peer {
         sources: &SourceOptions,
         options: DownloadOptions,
     ) -> Download {
-        let plan = Plan { peer: self.clone(), feed, number, sources: sources.clone(), options };
-        Download::of_task(|outcome, stop| round::run(plan, outcome, stop))
+        let deadline = self.cluster().oracle().map(|oracle| oracle.deadline).unwrap_or_default();
+        let plan =
+            Plan { peer: self.clone(), feed, number, sources: sources.clone(), options, deadline };
+        Download::of_task(|outcome, stop| round::run(plan.into(), outcome, stop))
     }
-}
-
-/// What a round was started with.
-struct Plan {
-    peer: Peer,
-    feed: FeedDigest,
-    number: u64,
-    sources: SourceOptions,
-    options: DownloadOptions,
 }

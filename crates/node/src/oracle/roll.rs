@@ -5,7 +5,7 @@
 
 use bucketline_net::{Absence, Channel, ChannelEvent, Sender};
 
-use super::Plan;
+use super::plan::Plan;
 use crate::Error;
 
 /// The version of this exchange, and of the way that a round names its downloads.

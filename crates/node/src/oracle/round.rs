@@ -1,35 +1,39 @@
-//! A round's task: start the downloads, decide, serve the others, leave.
+//! A round's task: start the downloads and the readings, decide, serve the others, leave.
 
 use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use bucketline_oracle::{CollectError, Collector, Medians, Progress};
+use bucketline_oracle::{CollectError, Collector, Feed, FeedDigest, Medians, Progress};
 use bucketline_source::SourceOptions;
 use tokio::{
     sync::{mpsc, watch},
+    task::JoinHandle,
     time::sleep,
 };
 use tokio_util::sync::CancellationToken;
-use tracing::{info, warn, warn_span};
+use tracing::{Instrument, info, warn, warn_span};
 
-use super::{Plan, ledger::Ledger, roll::Roll, signer::Signer};
+use super::{
+    ledger::{Ledger, Meter},
+    plan::{News, Plan},
+    readings::Readings,
+    roll::Roll,
+    signer::Signer,
+};
 use crate::{
     Download, DownloadOptions, Error, ErrorKind, Event, Report, blocking,
     download::{Outcome, Target},
 };
 
-/// A stalled download is read alone after at most this part of the deadline, which leaves time to
-/// read it.
-const STALL_PART: u32 = 4;
 /// No protocol probes more than a bit or two for each peer and cycle, and there are few cycles.
 const PROBE_BYTES_PER_PEER: u64 = 16;
 /// Timers take no longer wait.
 const LONGEST_NAP: Duration = Duration::from_secs(3600);
 
 pub(super) async fn run(
-    plan: Plan,
+    plan: Arc<Plan>,
     outcome: watch::Sender<Option<Outcome>>,
     stop: CancellationToken,
 ) -> Report {
@@ -54,7 +58,10 @@ struct Round<'a> {
     ledger: &'a mut Ledger,
     lanes: Vec<Lane>,
     /// Downloads wait for their observer, so this has no limit; each has some hundreds of events.
-    events: mpsc::UnboundedReceiver<(usize, Event)>,
+    events: mpsc::UnboundedReceiver<(usize, News)>,
+    /// The task that reads the live providers, if there are any, and what stops it.
+    readings: Option<(JoinHandle<()>, CancellationToken)>,
+    decided: CancellationToken,
     roll: Roll,
     signer: Arc<Signer>,
     /// Until the peer has decided.
@@ -66,37 +73,50 @@ struct Round<'a> {
 }
 
 impl<'a> Round<'a> {
-    async fn start(plan: &Plan, ledger: &'a mut Ledger) -> Result<Self, Error> {
-        let Plan { peer, feed, number, .. } = plan;
-        let deadline = peer.cluster().require_oracle()?.deadline;
+    async fn start(plan: &Arc<Plan>, ledger: &'a mut Ledger) -> Result<Self, Error> {
+        let Plan { peer, feed, number, .. } = &**plan;
         let collector = peer.cluster().collector(*feed)?;
         let (signer, roll) = (Arc::new(Signer::claim(plan)?), Roll::open(plan)?);
         let early = signer.clone();
-        blocking(move || early.jump_the_gun()).await?;
+        blocking(move || early.sign_early_lie()).await?;
 
         info!("round {number}: reading {} sources", collector.sources().len());
         let (sender, events) = mpsc::unbounded_channel();
+        let mut readings = None;
+        if !peer.cluster().providers().is_empty() {
+            readings = Some(Readings::open(plan.clone(), load_keys(plan).await?, sender.clone())?);
+        }
+        let (servers, providers) = collector.sources().split_at(peer.cluster().sources().len());
         let mut lanes = Vec::new();
-        for (index, fate) in collector.sources().iter().enumerate() {
+        for (index, fate) in servers.iter().enumerate() {
             let (id, sender) = (index + 1, sender.clone());
-            let source = peer.source_server(id, &capped(plan))?;
-            let mut options = download_options(plan, id, deadline)
-                .on_event(move |event| drop(sender.send((index, event.clone()))));
+            let source = peer.source_server(id, &capped(plan))?.for_round(*number);
+            let mut options = download_options(plan, id)
+                .on_event(move |event| drop(sender.send((index, News::Event(event.clone())))));
             options.target = Target::Temporary(signer.dir());
             let download = warn_span!("source", id).in_scope(|| peer.download(&source, options));
             lanes.push(Lane { download, is_fetching: true, last_progress: Duration::ZERO });
-            ledger.open(source, fate.clone());
+            ledger.open(Meter::Server(source), fate.clone());
         }
+        let (decided, stop) = (CancellationToken::new(), CancellationToken::new());
+        let readings = readings.map(|readings| {
+            for (spending, fate) in readings.spending().zip(providers) {
+                ledger.open(Meter::Provider(spending), fate.clone());
+            }
+            (tokio::spawn(readings.run(decided.clone(), stop.clone()).in_current_span()), stop)
+        });
         Ok(Self {
             ledger,
             lanes,
             events,
+            readings,
+            decided,
             roll,
             signer,
             collector: Some(collector),
             array_bytes: feed.array_bytes() as usize,
             began: Instant::now(),
-            deadline,
+            deadline: plan.deadline,
             linger: plan.options.linger,
         })
     }
@@ -108,8 +128,8 @@ impl<'a> Round<'a> {
             tokio::select! {
                 () = stop.cancelled() => break,
                 event = self.events.recv() => match event {
-                    Some((index, event)) => self.on_event(index, event).await,
-                    // Every download has left.
+                    Some((index, news)) => self.on_news(index, news).await,
+                    // Every download has left, and so have the readings.
                     None => break,
                 },
                 () = self.roll.listen() => {}
@@ -117,6 +137,15 @@ impl<'a> Round<'a> {
             }
         }
         self.lanes.iter().for_each(|lane| lane.download.stop());
+        if let Some((task, stop)) = self.readings {
+            stop.cancel();
+            task.await.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()));
+            while let Ok((index, news)) = self.events.try_recv() {
+                if let News::Event(traffic @ Event::Left(_)) = news {
+                    self.ledger.note(index, traffic);
+                }
+            }
+        }
         for (index, lane) in self.lanes.into_iter().enumerate() {
             self.ledger.note(index, Event::Left(Box::new(lane.download.leave().await)));
         }
@@ -125,30 +154,40 @@ impl<'a> Round<'a> {
         }
     }
 
-    async fn on_event(&mut self, index: usize, event: Event) {
+    async fn on_news(&mut self, index: usize, news: News) {
+        let event = match news {
+            News::Event(event) => event,
+            News::Cells(cells) => return self.collect(index, || Ok(cells?.to_bytes())).await,
+        };
         let has_ended = matches!(event, Event::Finished(_));
-        if self.ledger.note(index, event) {
-            self.lanes[index].last_progress = self.began.elapsed();
+        let is_further = self.ledger.note(index, event);
+        let Some(lane) = self.lanes.get_mut(index) else { return };
+        if is_further {
+            lane.last_progress = self.began.elapsed();
         }
         if has_ended {
-            self.lanes[index].is_fetching = false;
-            self.collect(index).await;
+            lane.is_fetching = false;
+            let (outcome, length) = (lane.download.outcome().await, self.array_bytes);
+            let read = move || {
+                let ((_, data), mut array) = (outcome?, vec![0; length]);
+                data.latch("read", data.read_at(&mut array, 0));
+                data.check().map(|()| array)
+            };
+            self.collect(index, || read().map_err(|error| error.to_string())).await;
         }
     }
 
-    /// Hands a download that has ended to the collector, if that is still waiting.
-    async fn collect(&mut self, index: usize) {
+    /// Hands a source's `array` to the collector, if that is still waiting.
+    async fn collect(
+        &mut self,
+        index: usize,
+        array: impl FnOnce() -> Result<Vec<u8>, String> + Send + 'static,
+    ) {
         let Some(mut collector) = self.collector.take() else { return };
-        let (outcome, length) = (self.lanes[index].download.outcome().await, self.array_bytes);
         let (collector, progress) = blocking(move || {
-            let array = outcome.and_then(|(_, data)| {
-                let mut array = vec![0; length];
-                data.latch("read", data.read_at(&mut array, 0));
-                data.check().map(|()| array)
-            });
-            let progress = match array {
+            let progress = match array() {
                 Ok(array) => collector.finished(index, &array),
-                Err(error) => collector.failed(index, error.to_string()),
+                Err(reason) => collector.failed(index, reason),
             };
             (collector, progress)
         })
@@ -171,14 +210,15 @@ impl<'a> Round<'a> {
     }
 
     fn next_alarm(&self) -> Option<Duration> {
-        self.lanes.iter().filter_map(|lane| self.last_moment(lane)).min()
+        let deadline = self.collector.is_some().then_some(self.deadline);
+        self.lanes.iter().filter_map(|lane| self.last_moment(lane)).chain(deadline).min()
     }
 
     async fn on_alarm(&mut self) {
         let now = self.began.elapsed();
         // The deadline must not overtake a download that ended in time.
-        while let Ok((index, event)) = self.events.try_recv() {
-            self.on_event(index, event).await;
+        while let Ok((index, news)) = self.events.try_recv() {
+            self.on_news(index, news).await;
         }
         if let Some(mut collector) = self.collector.take_if(|_| now >= self.deadline) {
             let (medians, collector) = blocking(move || (collector.deadline(), collector)).await;
@@ -195,7 +235,8 @@ impl<'a> Round<'a> {
 
     async fn decide(&mut self, medians: Result<Medians, CollectError>) {
         let signed = match medians {
-            Ok(Medians { cells, .. }) => {
+            Ok(Medians { cells, deviations_ppm, .. }) => {
+                self.ledger.set_deviations(deviations_ppm);
                 let (missing, all) = (cells.missing().count(), cells.len());
                 if missing > 0 {
                     warn!("too few sources have a value for {missing} of {all} keys");
@@ -207,9 +248,20 @@ impl<'a> Round<'a> {
         };
         self.ledger.decide(signed);
         self.roll.announce();
+        self.decided.cancel();
         let now = self.began.elapsed();
         self.lanes.iter_mut().for_each(|lane| lane.last_progress = now);
     }
+}
+
+/// Providers are asked by name, so the peer needs the keys themselves.
+async fn load_keys(plan: &Arc<Plan>) -> Result<Feed, Error> {
+    let peer = plan.peer.clone();
+    let feed = blocking(move || peer.cluster().load_feed()).await?;
+    if FeedDigest::from(&feed) != plan.feed {
+        return Err(Error::settings("the key list changed as the round began; run it again"));
+    }
+    Ok(feed)
 }
 
 /// However a source and the liars play together, it is paid for one whole read and some probes.
@@ -221,12 +273,12 @@ fn capped(plan: &Plan) -> SourceOptions {
     options
 }
 
-fn download_options(plan: &Plan, source: usize, deadline: Duration) -> DownloadOptions {
+fn download_options(plan: &Plan, source: usize) -> DownloadOptions {
     let (feed, mut options) = (plan.feed.id(), plan.options.clone());
     options.channel = Some(format!("oracle:{feed}:{}:{source}", plan.number));
     options.object = Some(feed.parse().expect("hexadecimal digits are a valid name"));
     options.exact_bits = Some(plan.feed.array_bytes() * 8);
-    options.give_up_after = options.give_up_after.min(deadline / STALL_PART);
+    options.give_up_after = plan.give_up_after();
     options.sha256 = None;
     options
 }

@@ -5,7 +5,7 @@ use std::{path::PathBuf, sync::Arc};
 use bucketline_oracle::{Cells, FeedDigest, fault::ReportLie, sign_report};
 use bucketline_protocol::{BitRange, machine::Store};
 
-use super::Plan;
+use super::plan::Plan;
 use crate::{
     Error, Peer,
     download::Target,
@@ -38,7 +38,7 @@ impl Signer {
     }
 
     /// Injected misbehaviour: a liar needs no source, so its report is in before any honest one.
-    pub(super) fn jump_the_gun(&self) -> Result<(), Error> {
+    pub(super) fn sign_early_lie(&self) -> Result<(), Error> {
         let Some(lie) = self.lie else { return Ok(()) };
         self.save(&lie.sign(self.feed, self.round, self.peer.id(), &self.peer.key, None)).map(drop)
     }

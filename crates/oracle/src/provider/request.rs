@@ -17,17 +17,23 @@ pub struct UrlTemplate {
 impl UrlTemplate {
     /// `separator` goes between the names as it is, so it may be `,`, `%2C` or `&symbol=`.
     pub fn new(text: &str, separator: &str) -> Result<Self, String> {
-        let host = text.split_once("://").and_then(|(_, rest)| rest.split(['/', '?']).next());
-        if host.is_none() {
+        let template = Self { text: text.into(), separator: separator.into() };
+        if !["http://", "https://"].iter().any(|scheme| text.to_lowercase().starts_with(scheme)) {
             return Err("it must start with http:// or https://".into());
         }
-        if host.is_some_and(|host| host.contains(KEYS)) {
+        if template.origin().contains(KEYS) {
             return Err(format!("{KEYS} belongs in the path or the query"));
         }
         if text.replace(KEYS, "").replace("${", "").contains('{') {
             return Err(format!("only {KEYS} and ${{VARIABLE}} may stand in braces"));
         }
-        Ok(Self { text: text.into(), separator: separator.into() })
+        Ok(template)
+    }
+
+    /// All before the path and the query.
+    pub fn origin(&self) -> &str {
+        let end = self.text.match_indices(['/', '?']).nth("//".len());
+        end.map_or(&self.text, |(end, _)| &self.text[..end])
     }
 
     /// Whether it takes keys. If not, the provider sends all its values to every request.

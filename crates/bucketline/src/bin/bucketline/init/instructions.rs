@@ -34,7 +34,7 @@ pub(super) fn next_steps(cluster: &Cluster, is_local: bool, shares_a_host: bool)
             source.address().host()
         );
     }
-    let request = if cluster.oracle().is_some() { "oracle round --round 1" } else { "get NAME" };
+    let request = if cluster.oracle().is_some() { "oracle round 1" } else { "get NAME" };
     text + &format!("Then, where operator.key is: bucketline {request} --config {config}")
 }
 
@@ -43,7 +43,9 @@ fn command(cluster: &Cluster, member: &Member, config: &str) -> String {
     let rest = match role {
         Role::Source if cluster.oracle().is_some() => "--table CSV".into(),
         Role::Source => "--dir DIR".into(),
-        Role::Peer if cluster.sources().is_empty() => format!("--data-dir data-{id} --source URL"),
+        Role::Peer if cluster.source_names().is_empty() => {
+            format!("--data-dir data-{id} --source URL")
+        }
         Role::Peer => format!("--data-dir data-{id}"),
     };
     format!("bucketline-{role} --config {config} --id {id} {rest}")

@@ -19,7 +19,10 @@ pub(crate) use self::{
     files::write,
     keys::{Extra, Keys},
 };
-use crate::{cluster_args::ClusterArgs, oracle::args::OracleArgs};
+use crate::{
+    cluster_args::ClusterArgs,
+    oracle::args::{OracleArgs, load_providers},
+};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -56,6 +59,10 @@ pub(crate) struct Args {
     /// What an oracle's messages call the sources, such as their providers' names
     #[arg(long, value_name = "N1,N2,...", value_delimiter = ',')]
     source_names: Vec<String>,
+    /// A file of [[provider]] entries, which go into the cluster file as the oracle's live
+    /// providers. There are then no source servers, unless --sources asks for some
+    #[arg(long, value_name = "FILE", requires = "keys", help_heading = "Oracle")]
+    providers: Option<PathBuf>,
     /// Use a key from `bucketline keygen` and make none. WHO is a peer's id, source, source-J or
     /// operator; KEY is the public key, or a file that holds it
     #[arg(long, value_name = "WHO=KEY")]
@@ -72,6 +79,7 @@ pub(crate) struct Args {
 impl Args {
     fn source_count(&self) -> Result<usize, String> {
         match (self.sources.map(usize::from), self.source_names.len()) {
+            (None, 0) if self.providers.is_some() => Ok(0),
             (None, 0) => Ok(3 * usize::from(self.oracle.bad_sources.unwrap_or(0)) + 1),
             (Some(count), names) if names != 0 && names != count => {
                 Err(format!("--source-names has {names} names for {count} sources"))
@@ -103,11 +111,14 @@ pub(crate) fn main(args: Args) -> anyhow::Result<()> {
     }
     let path = args.dir.join(Cluster::FILE_NAME);
     let mut cluster = Cluster::new(&path, settings, Some(operator), members)?;
+    let (providers, entries) =
+        args.providers.as_deref().map(load_providers).transpose()?.unwrap_or_default();
+    cluster = cluster.with_providers(providers);
     if let Some((oracle, key_list)) = args.oracle.load()? {
         cluster = cluster.with_oracle(oracle)?;
         keys.feed_keys = Some(key_list);
     }
-    write(&cluster, &cluster.to_toml(), &keys, args.force).or_usage()?;
+    write(&cluster, &(cluster.to_toml() + &entries), &keys, args.force).or_usage()?;
 
     output::print(format_args!(
         "Wrote {} ({}, {} peers, faults {}, liars {}) and {} secret keys in {}.",
@@ -125,7 +136,7 @@ pub(crate) fn main(args: Args) -> anyhow::Result<()> {
 }
 
 fn describe_oracle(cluster: &Cluster, oracle: &Oracle) -> anyhow::Result<()> {
-    let (sources, bad) = (cluster.sources().len(), oracle.max_bad_sources);
+    let (sources, bad) = (cluster.source_names().len(), oracle.max_bad_sources);
     let (needed, ample) = (2 * bad + 1, 3 * bad + 1);
     if sources < ample {
         tracing::warn!(

@@ -1,12 +1,16 @@
 //! The flags that describe an oracle, shared by the commands that make a cluster for one.
 
-use std::{path::PathBuf, time::Duration};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use bucketline_console::{exit::OrUsage, units::parse_duration};
-use bucketline_node::cluster::Oracle;
+use bucketline_node::cluster::{Oracle, Table, take_providers};
 use bucketline_oracle::{
     KeyList, Precision,
-    text::{Encoding, Text},
+    provider::Provider,
+    text::{Encoding, Text, read_config},
 };
 
 /// What the copy of the key list beside a new cluster file is called.
@@ -59,4 +63,17 @@ impl OracleArgs {
         section.deadline = self.deadline.unwrap_or(section.deadline);
         Some(section)
     }
+}
+
+/// The live providers in a file that holds nothing else, and its text to append to a cluster file.
+pub(crate) fn load_providers(path: &Path) -> anyhow::Result<(Vec<Provider>, String)> {
+    let text = read_config(path).or_usage()?;
+    let mut file = Table::parse(&text, path)?;
+    // `provider = [...]` would become a key of the cluster file's last table.
+    if !text.lines().any(|line| line.trim_start().starts_with("[[")) {
+        return Err(file.place().error("it has no entry headed [[provider]]").into());
+    }
+    let providers = take_providers(&mut file)?;
+    file.finish()?;
+    Ok((providers, format!("\n{text}")))
 }

@@ -14,10 +14,13 @@ use bucketline_console::{
     files,
     output::list,
 };
-use bucketline_node::cluster::{Cluster, Member};
+use bucketline_node::cluster::Cluster;
 use bucketline_oracle::{Publication, Publisher};
 
-use super::values::{self, Format};
+use super::{
+    collect::peer_keys,
+    values::{self, Format},
+};
 
 /// How the reports in a directory are told from its other files.
 const REPORT_EXTENSION: &str = "report";
@@ -71,7 +74,7 @@ pub(super) fn main(args: Args) -> anyhow::Result<()> {
         )?;
     }
 
-    let peer_keys: Vec<_> = cluster.peers().iter().map(Member::public_key).collect();
+    let peer_keys = peer_keys(&cluster);
     let max_liars = cluster.settings().max_liars();
     let mut publisher = Publisher::new(&feed, args.round, &peer_keys, max_liars);
     for path in &reports {

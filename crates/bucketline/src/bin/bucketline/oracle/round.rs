@@ -2,15 +2,13 @@
 
 use std::{
     fs,
-    io::Write,
     path::{Path, PathBuf},
     time::Duration,
 };
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use bucketline_console::{
     exit::OrUsage,
-    files,
     output::{self, printable},
     runtime,
     table::{
@@ -19,40 +17,49 @@ use bucketline_console::{
     },
     units,
 };
-use bucketline_daemon::{Answer, JobState, Operator, Order, Task};
-use bucketline_node::{PeerId, cluster::Member};
-use bucketline_oracle::{Feed, Report};
+use bucketline_daemon::{Answer, Order, Task};
+use bucketline_node::PeerId;
 use futures_util::future::join_all;
 use serde::Serialize;
 
+use super::{
+    collect,
+    schedule::{Schedule, ScheduleArgs},
+};
 use crate::operator::{OperatorArgs, carry_out};
 
 const EXAMPLE: &str = "\
-Example:
-  bucketline oracle round 7 --config feed/cluster.toml
-  bucketline oracle publish --config feed/cluster.toml --round 7 round-7 --output values.csv
+Examples:
+  One round, and then its values:
+    bucketline oracle round 7 --config feed/cluster.toml
+    bucketline oracle publish --config feed/cluster.toml --round 7 round-7 --output values.csv
+  Fresh values every ten seconds:
+    bucketline oracle round --config feed/cluster.toml --every 10s --output values.csv
 
-It succeeds if it collects enough valid reports to publish. A daemon signs a round once: asked
-again, it hands over the same report.";
+A round succeeds if it collects enough valid reports to publish. A daemon signs a round once:
+asked again, it hands over the same report.";
 
-/// Have the daemons run a round, and collect their signed reports
+/// Have the daemons run a round and collect their signed reports, once or on a schedule
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLE)]
 pub(super) struct Args {
     /// The round's number
-    #[arg(value_name = "N")]
-    round: u64,
+    #[arg(value_name = "N", required_unless_present = "every", conflicts_with = "every")]
+    round: Option<u64>,
     #[command(flatten)]
     operator: OperatorArgs,
-    /// Where to put the reports [default: round-N]
+    /// Where to put the reports [default: round-N, or with --every, rounds]
     #[arg(long, value_name = "DIR")]
     reports: Option<PathBuf>,
-    /// Stop waiting, and fail, after this long. The job goes on [default: no limit]
+    /// Stop waiting for a round after this long. The job goes on [default: no limit, or with
+    /// --every, the oracle's deadline and 15s]
     #[arg(long, value_name = "D", value_parser = units::parse_duration)]
     timeout: Option<Duration>,
-    /// Print the result as one JSON object
+    /// Print the result as one JSON object, or with --every, one a line for each round
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    schedule: ScheduleArgs,
 }
 
 /// What `--json` prints, so fields are only ever added.
@@ -76,20 +83,27 @@ struct Node {
 }
 
 pub(super) fn main(args: Args) -> anyhow::Result<()> {
-    let (operator, round) = (args.operator.operator()?, args.round);
+    let operator = args.operator.operator()?;
     let feed = operator.cluster().load_feed()?;
+    if let Some(every) = args.schedule.every {
+        let Args { timeout, json, .. } = args;
+        let schedule =
+            Schedule { operator: &operator, feed: &feed, args: &args.schedule, timeout, json };
+        return schedule.run(every, args.reports.as_deref().unwrap_or(Path::new("rounds")));
+    }
+    let round = args.round.expect("clap requires a number or --every");
     let dir = args.reports.unwrap_or_else(|| format!("round-{round}").into());
     fs::create_dir_all(&dir).with_context(|| format!("cannot make {dir:?}")).or_usage()?;
     let answers = carry_out(&operator, &Order::new(Task::Round(round)), args.timeout)?.peers;
 
     let node = async |(id, answer): (PeerId, &Answer)| {
-        let path = dir.join(format!("round-{round}-peer-{id}.report"));
-        let saved = collect(&operator, &feed, round, id, answer, &path).await;
+        let report = collect::fetch(&operator, &feed, round, id, answer).await;
+        let saved = report.and_then(|report| collect::save(&dir, round, id, &report));
         let cost = answer.job.as_ref().and_then(|job| job.report.as_ref());
         Node {
             id,
             query_bits: cost.map_or(0, |cost| cost.query_bits),
-            report: saved.is_ok().then(|| path.display().to_string()),
+            report: saved.as_ref().ok().cloned(),
             error: saved.err().map(|error| format!("{error:#}")),
         }
     };
@@ -110,32 +124,6 @@ pub(super) fn main(args: Args) -> anyhow::Result<()> {
         printable(&why)
     );
     Ok(())
-}
-
-/// Fetches the report of peer `id`, checks it, and saves it whole at `path`.
-async fn collect(
-    operator: &Operator,
-    feed: &Feed,
-    round: u64,
-    id: PeerId,
-    answer: &Answer,
-    path: &Path,
-) -> anyhow::Result<()> {
-    match (&answer.error, &answer.job) {
-        (Some(error), _) => bail!("{error}"),
-        (None, Some(job)) if job.state == JobState::Done => {}
-        (None, Some(job)) => bail!(job.error.clone().unwrap_or(format!("it is {}", job.state))),
-        (None, None) => bail!("it has not answered"),
-    }
-    let bytes = operator.signed_report(id, feed, round).await?;
-    let keys: Vec<_> = operator.cluster().peers().iter().map(Member::public_key).collect();
-    let report = Report::verify(&bytes, feed, &keys).context("its report is not valid")?;
-    ensure!(
-        (report.signer, report.round) == (id, round),
-        "it gave another peer's or round's report"
-    );
-    files::replace(path, |mut file| file.write_all(&bytes))
-        .with_context(|| format!("cannot write {path:?}"))
 }
 
 fn table(nodes: &[Node]) -> TextTable {

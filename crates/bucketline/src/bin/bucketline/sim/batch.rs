@@ -8,7 +8,7 @@ use bucketline_console::{
     table::{Align, TextTable},
     units,
 };
-use bucketline_sim::{Measures, Outcome, Round, Scenario, Trace};
+use bucketline_sim::{LiveRound, Measures, Outcome, Round, Scenario, Trace};
 use serde::Serialize;
 
 use super::BatchArgs;
@@ -24,13 +24,13 @@ thread_local! {
 
 /// What a seed picks.
 pub(super) trait Trial: fmt::Display {
-    fn download(&self) -> &Scenario;
+    fn protocol(&self) -> &'static str;
     fn outcome(&self, trace: Option<Trace>) -> Outcome;
 }
 
 impl Trial for Scenario {
-    fn download(&self) -> &Scenario {
-        self
+    fn protocol(&self) -> &'static str {
+        self.settings.protocol().name()
     }
 
     fn outcome(&self, trace: Option<Trace>) -> Outcome {
@@ -39,8 +39,18 @@ impl Trial for Scenario {
 }
 
 impl Trial for Round {
-    fn download(&self) -> &Scenario {
-        &self.download
+    fn protocol(&self) -> &'static str {
+        self.download.protocol()
+    }
+
+    fn outcome(&self, trace: Option<Trace>) -> Outcome {
+        self.run(trace)
+    }
+}
+
+impl Trial for LiveRound {
+    fn protocol(&self) -> &'static str {
+        "live"
     }
 
     fn outcome(&self, trace: Option<Trace>) -> Outcome {
@@ -109,7 +119,12 @@ pub(super) fn run<T: Trial>(
             } else {
                 trial.outcome(None)
             };
-            summary.lock().expect("adding never panics").add(trial.download(), outcome, words);
+            summary.lock().expect("adding never panics").add(
+                seed,
+                trial.protocol(),
+                outcome,
+                words,
+            );
         }
     };
     thread::scope(|scope| {
@@ -158,13 +173,13 @@ impl Cluster {
 }
 
 impl Summary {
-    fn add(&mut self, scenario: &Scenario, outcome: Outcome, words: &str) {
+    fn add(&mut self, seed: u64, protocol: &'static str, outcome: Outcome, words: &str) {
         self.runs += 1;
-        *self.runs_by_protocol.entry(scenario.settings.protocol().name()).or_default() += 1;
+        *self.runs_by_protocol.entry(protocol).or_default() += 1;
         self.worst = self.worst.max(outcome.measures);
         self.fingerprints = self.fingerprints.wrapping_add(outcome.fingerprint);
         if let Some(failure) = outcome.failure {
-            let (seed, reason) = (scenario.seed, failure.to_string());
+            let reason = failure.to_string();
             self.failed_runs += 1;
             self.failures.push(Failed { seed, reason, replay: replay(words, seed) });
             self.failures.sort_by_key(|failed| failed.seed);

@@ -12,7 +12,7 @@ use bucketline_console::{
     units::{self, parse_bit_count, parse_duration},
 };
 use bucketline_protocol::{Patience, ProtocolKind, Settings};
-use bucketline_sim::{Adversary, Round, Scenario, check_size};
+use bucketline_sim::{Adversary, LiveRound, Round, Scenario, check_size};
 
 use self::seeds::Seeds;
 use crate::cluster_args::ClusterArgs;
@@ -63,6 +63,8 @@ enum Command {
     },
     /// Run rounds of the oracle with bad sources and lying peers, and check every value's range
     Oracle(BatchArgs),
+    /// Run rounds of the oracle on live providers, whose values move with every request
+    Live(BatchArgs),
     Attack(attack::Args),
 }
 
@@ -95,6 +97,7 @@ pub(crate) fn main(args: Args) -> anyhow::Result<()> {
             })
         }
         (Some(Command::Oracle(batch)), ..) => batch::run(&batch, "oracle", None, Round::new),
+        (Some(Command::Live(batch)), ..) => batch::run(&batch, "live", None, LiveRound::new),
         (Some(Command::Attack(args)), ..) => attack::main(&args),
         (None, Some(cluster), Some(bits)) => {
             let (settings, adversary) = (cluster.settings()?, args.adversary);
