@@ -14,7 +14,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, ensure};
+use anyhow::{anyhow, ensure};
 use bucketline::status_server::StatusServer;
 use bucketline_console::{
     exit::{OrUsage, usage},
@@ -196,13 +196,13 @@ impl Schedule<'_> {
                     summary.reports += 1;
                 }
                 Err(error) => {
-                    first_failure = first_failure.or(Some(format!("peer {id}: {error:#}")))
+                    first_failure = first_failure.or(Some(format!("; peer {id}: {error:#}")))
                 }
             }
         }
-        let publication = publisher.publish();
-        let publication =
-            publication.with_context(|| first_failure.unwrap_or("nothing to publish".into()))?;
+        let publication = publisher
+            .publish()
+            .map_err(|error| anyhow!("{error}{}", first_failure.unwrap_or_default()))?;
         if let Some(missing) = describe_missing(&publication) {
             tracing::warn!("round {round}: {missing}");
         }
