@@ -98,6 +98,7 @@ impl Cluster {
                 Action::Notice(Notice::Convicted(proof)) => self.blames.push((me, proof.peer)),
                 Action::Notice(Notice::Dropped(peer, _)) => self.blames.push((me, peer)),
                 Action::Complete | Action::Failed(_) | Action::Stranded => self.ended[me] = true,
+                Action::Check(_) => unreachable!("there is no digest"),
                 Action::Notice(_) | Action::Withdraw(_) | Action::Crash | Action::ResetLinks => {}
             }
         }

@@ -41,6 +41,18 @@ pub struct Report {
     pub phase: u32,
     /// Whether the peer stopped waiting for the others and read the rest itself.
     pub gave_up: bool,
+    /// The digest that the output was checked against, such as `sha256:` and 64 hex digits.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub digest: Option<String>,
+    /// Where that came from: `user`, `server`, `listing`, or the name of an HTTP header.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub digest_from: Option<String>,
+    /// With a digest, the last rung: how many liars the peer had to allow for.
+    #[serde(default)]
+    pub rung: u32,
+    /// The verified peer whose version of the data took the place of this one's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub repaired_from: Option<PeerId>,
     /// The peers proved to lie.
     pub convicted: Vec<PeerId>,
     /// The proof against each.
@@ -94,6 +106,10 @@ impl Report {
             bytes_received_from: vec![0; peers],
             phase: 0,
             gave_up: false,
+            digest: None,
+            digest_from: None,
+            rung: 0,
+            repaired_from: None,
             convicted: Vec::new(),
             convictions: Vec::new(),
             seconds: 0.0,
@@ -123,6 +139,19 @@ pub enum Event {
     Phase {
         /// Counted from 0.
         phase: u32,
+    },
+    /// The data did not match its digest, so one more peer reads each piece. Phases start again,
+    /// and progress falls back to what the peer is sure of.
+    #[non_exhaustive]
+    Rung {
+        /// How many liars the peer now allows for.
+        rung: u32,
+    },
+    /// A verified peer's version of the data matched the digest, and took the place of this one's.
+    #[non_exhaustive]
+    Repaired {
+        /// Which peer.
+        peer: PeerId,
     },
     /// A peer was proved to lie.
     Convicted(Conviction),

@@ -70,6 +70,12 @@ pub struct Totals {
     pub source_requests: u64,
     /// Phases or cycles entered.
     pub phases: u64,
+    /// Rungs entered above rung 0, in downloads with a digest.
+    #[serde(default)]
+    pub rungs: u64,
+    /// Downloads that were put right from a verified peer's version.
+    #[serde(default)]
+    pub repairs: u64,
     /// Downloads in which it stopped waiting for the others.
     pub give_ups: u64,
     /// The downloads in which each peer was proved to lie, starting with peer 1.
@@ -94,6 +100,9 @@ pub struct Transfer {
     pub bits: u64,
     /// Its phase or cycle, counted from 0.
     pub phase: u32,
+    /// Its rung, if it has a digest: how many liars it allows for.
+    #[serde(default)]
+    pub rung: u32,
     /// The peers that it is waiting for.
     pub waiting_for: Vec<PeerId>,
     /// Whether it is whole, and stays only for the others.
@@ -196,6 +205,11 @@ impl Account {
                 totals.phases += 1;
             }
             Event::Convicted(conviction) => totals.convictions[conviction.peer.index()] += 1,
+            Event::Rung { rung } => {
+                transfer.rung = *rung;
+                totals.rungs += 1;
+            }
+            Event::Repaired { .. } => totals.repairs += 1,
             Event::GaveUp => totals.give_ups += 1,
             Event::Finished(report) => transfer.serving = report.ok,
             _ => {}

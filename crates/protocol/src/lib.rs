@@ -43,14 +43,15 @@ pub mod machine {
             witness::Roster,
         },
         contract::{
-            Action, Context, DataSend, Event, Held, MemoryStore, Notice, ProbeId, Protocol,
-            SendQueue, Store, TimerId, WaitEnd, Waiting,
+            Action, Check, Context, DataSend, Event, Held, Holdings, MemoryStore, Notice, ProbeId,
+            Protocol, SendQueue, Store, TimerId, WaitEnd, Waiting,
         },
         download::{Download, Linger},
         fault::Actor,
         shared::pieces::Pieces,
         vocabulary::{
-            Digest, Forgery, Form, Message, Pace, Params, Runs, Status, Violation, parse_duration,
+            Digest, Forgery, Form, Grade, Message, Pace, Params, Runs, Standing, Status, Tag,
+            Violation, digest_of, parse_duration,
         },
     };
 }

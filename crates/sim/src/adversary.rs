@@ -48,9 +48,29 @@ pub enum Tactic {
     Lies,
     /// Peers have this fault, as the daemon would inject it.
     Fault(Fault),
+    /// Peers of `witness` have a trusted digest, and up to f of them may lie.
+    Digest(Twist),
 }
 
-const NAMES: [(&str, Tactic); 20] = [
+/// What else is amiss in a run with a digest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Twist {
+    /// Nothing.
+    None,
+    /// The source gives some honest peers a false array.
+    BadReader,
+    /// The digest is wrong.
+    Mistyped,
+    /// Some peers have no digest or another one, or are of the first release.
+    MixedVersions,
+    /// Peers start with damaged copies.
+    Damaged,
+    /// The array has several files, each with its own digest, and peers start with some of them.
+    Many,
+}
+
+const NAMES: [(&str, Tactic); 26] = [
     ("mixed", Tactic::Mixed),
     ("none", Tactic::None),
     ("lockstep", Tactic::Lockstep),
@@ -71,6 +91,12 @@ const NAMES: [(&str, Tactic); 20] = [
     ("outage", Tactic::Outage),
     ("wire-v1", Tactic::WireV1),
     ("lies", Tactic::Lies),
+    ("digest", Tactic::Digest(Twist::None)),
+    ("bad-reader", Tactic::Digest(Twist::BadReader)),
+    ("mistyped", Tactic::Digest(Twist::Mistyped)),
+    ("mixed-versions", Tactic::Digest(Twist::MixedVersions)),
+    ("damaged", Tactic::Digest(Twist::Damaged)),
+    ("many-digests", Tactic::Digest(Twist::Many)),
 ];
 
 impl Tactic {
@@ -125,6 +151,11 @@ impl Adversary {
     /// Whether it makes some peer lie, whatever the budget.
     pub fn lies(&self) -> bool {
         self.0.iter().any(|tactic| tactic.is_lie())
+    }
+
+    /// Whether it gives the peers a digest.
+    pub fn has_digest(&self) -> bool {
+        self.0.iter().any(|tactic| matches!(tactic, Tactic::Digest(_)))
     }
 
     pub(crate) fn uses(&self, tactic: Tactic) -> bool {

@@ -15,6 +15,7 @@ pub(crate) enum Stream {
     Schedule,
     World,
     Attack,
+    Files,
 }
 
 pub(crate) struct Dice(ChaCha8Rng);

@@ -21,6 +21,7 @@ mod adversary;
 pub mod attack;
 mod conditions;
 mod dice;
+mod digests;
 mod live;
 mod oracle;
 mod outcome;
@@ -30,8 +31,9 @@ mod schedule;
 mod swarm;
 mod world;
 
-pub use adversary::{Adversary, AdversaryError, Tactic};
+pub use adversary::{Adversary, AdversaryError, Tactic, Twist};
 pub use conditions::{Outage, Rates, Withholding};
+pub use digests::{Bug, Digests};
 pub use live::LiveRound;
 pub use oracle::Round;
 pub use outcome::{Failure, Measures, Outcome, Trace};

@@ -48,6 +48,8 @@ pub struct Measures {
     pub seconds: f64,
     /// The most phases or cycles that a peer entered.
     pub phases: u32,
+    /// With a digest, the highest rung that a peer reached.
+    pub rung: u16,
 }
 
 impl Measures {
@@ -64,6 +66,7 @@ impl Measures {
             message_bytes: self.message_bytes.max(other.message_bytes),
             time: self.time.max(other.time),
             phases: self.phases.max(other.phases),
+            rung: self.rung.max(other.rung),
         }
     }
 }
@@ -98,6 +101,8 @@ pub enum Failure {
     OverBound { peer: PeerId, query_bits: u64, bound_bits: u64 },
     #[error("peer {peer} {what}, which is more than its protocol needs")]
     Excess { peer: PeerId, what: String },
+    #[error("peer {peer} climbed to rung {rung}, though rung {highest} is enough")]
+    Overshoot { peer: PeerId, rung: u16, highest: usize },
     #[error("peer {peer} convicted a peer that never lied: {conviction}")]
     Slander { peer: PeerId, conviction: Conviction },
     #[error("peer {peer} dropped peer {other}, which never lied, for {reason}")]

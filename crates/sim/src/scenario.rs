@@ -8,13 +8,14 @@ use std::{
 };
 
 use bucketline_protocol::{
-    Fault, Patience, PeerId, Settings, cost,
+    Fault, Patience, PeerId, ProtocolKind, Settings, cost,
     machine::{Params, Pieces},
 };
 
 use crate::{
     Adversary, Outage, Rates, Tactic, Withholding,
     dice::{Dice, Stream},
+    digests::{Digests, Trust},
 };
 
 /// Links take memory by the square of this: some 2 GiB at the limit.
@@ -73,6 +74,8 @@ pub struct Scenario {
     pub wire_v1: BTreeSet<PeerId>,
     /// Fixed latencies and rates, in place of short random delays.
     pub rates: Option<Rates>,
+    /// Who has a digest, if anyone has.
+    pub digests: Option<Digests>,
 }
 
 impl Scenario {
@@ -96,19 +99,65 @@ impl Scenario {
             rates: None,
             adversary: adversary.clone(),
             faults: vec![Vec::new(); settings.peers()],
+            digests: None,
         };
         let mut dice = Dice::new(seed, Stream::Cast);
         if adversary.uses(Tactic::Mixed) {
             scenario.mix(&mut dice);
         }
         scenario.cast(&mut dice, adversary.uses(Tactic::Mixed));
+        if scenario.has_digest() {
+            scenario.cast_digests(&mut dice);
+        }
         scenario
+    }
+
+    fn cast_digests(&mut self, dice: &mut Dice) {
+        let peers = PeerId::all(self.settings.peers());
+        let lies = |&peer: &PeerId| {
+            let injected = self.faults[peer.index()].iter().any(|fault| fault.is_lie());
+            injected || self.withholds(peer, Withholding::is_lie)
+        };
+        let is_sound = |peer: PeerId| {
+            let has_source = !self.outages.contains_key(&peer);
+            has_source && self.faults[peer.index()].is_empty() && !self.withholds(peer, |_| true)
+        };
+        let (liars, sound) = (peers.clone().filter(lies).count(), peers.clone().map(is_sound));
+        let digests =
+            Digests::cast(&self.settings, &self.adversary, liars, &Vec::from_iter(sound), dice);
+        self.wire_v1 =
+            peers.filter(|peer| digests.roles[peer.index()].trust == Trust::Released).collect();
+        // Peers whose budget is broken may stop.
+        if digests.is_past_budget(&self.settings) {
+            self.give_up_after = Some(GIVE_UP_AFTER);
+        }
+        self.digests = Some(digests);
+    }
+
+    /// The other protocols only check a digest at the end, so there it changes nothing.
+    fn has_digest(&self) -> bool {
+        self.adversary.has_digest() && self.settings.protocol() == ProtocolKind::Witness
+    }
+
+    fn liar_budget(&self) -> usize {
+        match self.has_digest() {
+            true => Digests::liar_budget(&self.settings, &self.adversary, self.seed),
+            false => self.settings.max_liars(),
+        }
     }
 
     /// The most that an honest peer may draw from the source, between one start and the next.
     /// There is no bound if more peers are made to stop than the budget allows.
     pub fn query_bound_bits(&self) -> Option<u64> {
-        (!self.adversary.uses(Tactic::TooMany)).then(|| self.protocol_bound_bits())
+        let bounds = PeerId::all(self.settings.peers()).map(|peer| self.bound_bits_of(peer));
+        bounds.max().filter(|_| !self.adversary.uses(Tactic::TooMany))
+    }
+
+    /// The bound on Q for `peer`, unless it gives up.
+    pub(crate) fn bound_bits_of(&self, peer: PeerId) -> u64 {
+        let bound =
+            self.digests.as_ref().and_then(|digests| digests.bound_bits(&self.params(peer, 0)));
+        bound.unwrap_or_else(|| self.protocol_bound_bits())
     }
 
     /// The same run with only injected faults, among peers that never leave or give up.
@@ -128,8 +177,8 @@ impl Scenario {
         own.take_while(|((by, _), _)| *by == peer).any(|(_, &what)| counts(what))
     }
 
-    /// The bound on Q for a peer that does not give up.
-    pub(crate) fn protocol_bound_bits(&self) -> u64 {
+    /// The same for a peer with no digest.
+    fn protocol_bound_bits(&self) -> u64 {
         type Cluster = (Settings, u64, u64);
         thread_local! {
             /// The last answer. It can take longer to find than a run, and a batch needs only one.
@@ -153,7 +202,10 @@ impl Scenario {
     /// Leaves most tactics out of each run: one that is always on can mask what another would find.
     fn mix(&mut self, dice: &mut Dice) {
         use Tactic::*;
-        let tactics = &mut self.adversary.0;
+        if self.has_digest() {
+            Digests::mix(&mut self.adversary.0, dice);
+        }
+        let (liar_budget, tactics) = (self.liar_budget(), &mut self.adversary.0);
         tactics.retain(|&tactic| tactic != Mixed);
         let leave = dice.one_in(2);
         tactics.extend(leave.then_some(Leave));
@@ -165,7 +217,7 @@ impl Scenario {
         let long = [Random, Stall, LateStart, Timers, Restart];
         tactics.extend(long.into_iter().filter(|_| dice.one_in(odds)));
         tactics.extend(dice.one_in(16).then_some(Lockstep));
-        if self.settings.max_liars() > 0 && !dice.one_in(4) {
+        if liar_budget > 0 && !dice.one_in(4) {
             let same_lie = Fault(dice.pick(bucketline_protocol::Fault::LIES));
             tactics.push(dice.pick(&[Lies, same_lie]));
         }
@@ -194,7 +246,7 @@ impl Scenario {
             true => dice.count(0..=budget),
             false => budget,
         };
-        let liars = if lies.is_empty() { 0 } else { spend(self.settings.max_liars().max(1)) };
+        let liars = if lies.is_empty() { 0 } else { spend(self.liar_budget().max(1)) };
         let liars = liars.min(peers - 1);
         let stoppers = if stops.is_empty() { 0 } else { spend(max_faults.saturating_sub(liars)) };
         let order = dice.order(peers);
@@ -247,7 +299,7 @@ impl Scenario {
         let drip = AllButDrips(GIVE_UP_AFTER - Duration::from_secs(1));
         let choices = [NoLink, CutLink, Everything, Bodies, bait, bait, drip];
         for (rank, by) in faulty.enumerate() {
-            let choices = &choices[..if rank < self.settings.max_liars() { 7 } else { 4 }];
+            let choices = &choices[..if rank < self.liar_budget() { 7 } else { 4 }];
             for from in peers.clone().filter(|&from| from != by) {
                 if dice.one_in(2) {
                     self.withholding.insert((by, from), dice.pick(choices));

@@ -9,7 +9,7 @@
 use bucketline_protocol::{PeerId, ProtocolKind, Segmenting, Settings, cost, machine::Params};
 
 use crate::{
-    Adversary, Scenario, Tactic,
+    Adversary, Scenario, Tactic, Twist,
     dice::{Dice, Stream},
 };
 
@@ -18,6 +18,15 @@ const TRIES: usize = 24;
 impl Scenario {
     /// The run that `seed` picks among all small clusters, for `protocol` or else for any.
     pub fn swarm(seed: u64, protocol: Option<ProtocolKind>) -> Self {
+        Self::drawn(seed, protocol, None)
+    }
+
+    /// The same, for `witness` with a digest.
+    pub fn swarm_with_digest(seed: u64) -> Self {
+        Self::drawn(seed, Some(ProtocolKind::Witness), Some(Tactic::Digest(Twist::None)))
+    }
+
+    fn drawn(seed: u64, protocol: Option<ProtocolKind>, tactic: Option<Tactic>) -> Self {
         use ProtocolKind::*;
         let dice = &mut Dice::new(seed, Stream::Swarm);
         // Drawn even when one is given, so that a seed's cluster is the same either way.
@@ -45,6 +54,7 @@ impl Scenario {
         .map_or((first, first_size), |(settings, size, _)| (settings, size));
         let mut adversary = Adversary::from(Tactic::Mixed);
         adversary.0.extend(dice.one_in(40).then_some(Tactic::TooMany));
+        adversary.0.extend(tactic);
         Self { unit_bits, ..Self::new(settings, bits, &adversary, seed) }
     }
 }

@@ -43,6 +43,10 @@ impl Snapshot for PeerStatus {
             .by("peer", (1..).zip(&totals.convictions));
 
         metrics.counter("phases_total", "Phases or cycles entered").is(totals.phases);
+        metrics.counter("rungs_total", "Rungs entered above rung 0").is(totals.rungs);
+        metrics
+            .counter("repairs_total", "Downloads put right from a verified peer's version")
+            .is(totals.repairs);
         metrics
             .counter("give_ups_total", "Downloads that stopped waiting for the other peers")
             .is(totals.give_ups);

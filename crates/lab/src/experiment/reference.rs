@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use bucketline_source::RandomArray;
+use bucketline_source::{Algorithm, Hasher, Provenance, RandomArray};
 
 use crate::{
     outcome::{self, Found},
@@ -42,6 +42,16 @@ impl Reference {
             Ok(Self { bits: metadata.len() * 8, bytes: Box::new(File::open(path)?) })
         };
         open().with_context(|| format!("cannot read {}", path.display()))
+    }
+
+    /// The input's SHA-256, in hexadecimal.
+    pub fn sha256(mut self) -> anyhow::Result<String> {
+        let mut hasher = Hasher::new(Algorithm::Sha256, self.bits.div_ceil(8), Provenance::User);
+        let mut block = vec![0; 256 << 10];
+        while let length @ 1.. = self.bytes.read(&mut block).context("cannot read the input")? {
+            hasher.update(&block[..length]);
+        }
+        Ok(hasher.finish().as_bytes().iter().map(|byte| format!("{byte:02x}")).collect())
     }
 
     /// The size of the data in bits, and what is at each of `outputs`.

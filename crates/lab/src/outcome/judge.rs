@@ -44,6 +44,16 @@ pub struct Outcome<'a> {
     pub(super) trace: &'a Trace,
 }
 
+/// With a digest, the floor is that of the peers that lie, and not of those that the budget fears.
+fn floor_bits(scenario: &Scenario, bits: u64) -> u64 {
+    let (settings, script) = (scenario.settings, &scenario.script);
+    let lies = |&peer: &PeerId| script.faults(peer).iter().any(|fault| fault.is_lie());
+    match scenario.climbs() {
+        true => settings.floor_bits_with(script.peers().filter(lies).count(), bits),
+        false => settings.floor_bits(bits),
+    }
+}
+
 impl<'a> Outcome<'a> {
     /// The version of the JSON.
     pub const VERSION: u32 = 1;
@@ -69,7 +79,7 @@ impl<'a> Outcome<'a> {
             bits,
             seconds: trace.elapsed.as_secs_f64(),
             max_query_bits: 0,
-            floor_bits: settings.floor_bits(bits),
+            floor_bits: floor_bits(scenario, bits),
             counted_by: if trace.fully_counted { "source" } else { "peers" },
             nodes: scenario.script.peers().zip(found).map(row).collect(),
             test_result: None,
@@ -188,6 +198,10 @@ impl<'a> Outcome<'a> {
         if let Some(expected) = expect.gave_up {
             let found = self.judged().any(|row| row.gave_up);
             check("gave-up", found == expected, expected.to_string(), found.to_string());
+        }
+        if let Some(expected) = expect.rung {
+            let found = self.judged().map(|row| row.rung as usize).max().unwrap_or(0);
+            check("rung", found == expected, expected.to_string(), found.to_string());
         }
         // A scenario whose event never came has not tested what it says.
         for step in &self.trace.missed {

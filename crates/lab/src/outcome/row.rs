@@ -89,6 +89,14 @@ pub struct Row {
     pub bytes_received_from: Vec<u64>,
     pub phase: u32,
     pub gave_up: bool,
+    /// The digest that it trusted, and where that came from.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub digest: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub digest_from: Option<String>,
+    pub rung: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub repaired_from: Option<PeerId>,
     pub peak_memory_bytes: Option<u64>,
     /// What a daemon says of its output.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -169,6 +177,10 @@ impl Row {
             bytes_received_from: report.bytes_received_from,
             phase: report.phase,
             gave_up: report.gave_up,
+            digest: report.digest,
+            digest_from: report.digest_from,
+            rung: report.rung,
+            repaired_from: report.repaired_from,
             peak_memory_bytes: report.peak_memory_bytes,
             sha256: None,
             judged: true,

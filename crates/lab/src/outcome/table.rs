@@ -109,14 +109,18 @@ pub(super) fn remarks(run: &Outcome<'_>, row: &Row) -> String {
         true => format!("{fault} (never fired)"),
         false => fault.to_string(),
     });
-    list(faults.chain(events))
+    let rung = (row.rung > 0).then(|| format!("rung {}", row.rung));
+    let repair = row.repaired_from.map(|peer| format!("repaired from peer {peer}"));
+    list(faults.chain(rung).chain(repair).chain(events))
 }
 
 /// The cluster and the size of its task.
 pub(super) fn setting(run: &Outcome<'_>) -> String {
     let Outcome { protocol, peers, faults, liars, .. } = run;
+    let has_digest = run.nodes.iter().any(|row| row.digest.is_some());
+    let digest = if has_digest { ", with a digest" } else { "" };
     format!(
-        "{protocol}, peers {peers}, faults {faults}, liars {liars}, {}",
+        "{protocol}, peers {peers}, faults {faults}, liars {liars}, {}{digest}",
         Unit::of(run.bits).show(run.bits)
     )
 }

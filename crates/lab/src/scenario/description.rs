@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use bucketline_protocol::Settings;
+use bucketline_protocol::{ProtocolKind, Settings};
 use bucketline_source::server::SourceFault;
 
 use super::{expect::Expect, peer_flags::PeerFlags, script::Script, tables::Tables};
@@ -72,12 +72,20 @@ pub struct Scenario {
     /// The source's limit for each peer, in bytes a second.
     pub rate: Option<u64>,
     pub source_faults: Vec<SourceFault>,
+    /// Whether the peers are given the input's own SHA-256.
+    pub digest: bool,
     pub peer_flags: PeerFlags,
     pub script: Script,
     pub test_case: Option<TestCase>,
 }
 
 impl Scenario {
+    /// Whether the peers climb the ladder, and so withstand liars that the budget leaves out.
+    pub fn climbs(&self) -> bool {
+        let has_digest = self.digest || self.peer_flags.get("sha256").is_some();
+        has_digest && self.settings.protocol() == ProtocolKind::Witness
+    }
+
     /// The seed of [`Input::Random`].
     pub fn seed(&self) -> u64 {
         self.peer_flags.get("seed").and_then(|seed| seed.parse().ok()).unwrap_or(0)

@@ -265,6 +265,8 @@ impl<B: Backend> Engine<'_, B> {
             Event::Phase { phase, .. } => Mark::Phase(phase),
             Event::Convicted(conviction) => Mark::Convicted(conviction),
             Event::Dropped { peer, reason, .. } => Mark::Dropped(peer, reason),
+            Event::Rung { rung, .. } => Mark::Rung(rung),
+            Event::Repaired { peer, .. } => Mark::Repaired(peer),
             Event::GaveUp => Mark::GaveUp,
             Event::Progress { known_bits, bits, waiting_for, .. } => {
                 self.history(node).waiting_for = waiting_for;

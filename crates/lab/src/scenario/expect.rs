@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, fmt};
 
 use bucketline_console::units::parse_bits;
-use bucketline_node::cluster::{ConfigError, Table, parse_switch};
+use bucketline_node::cluster::{ConfigError, Table, parse_count, parse_switch};
 use bucketline_protocol::PeerId;
 use serde::Serialize;
 
@@ -97,6 +97,8 @@ pub struct Expect {
     pub min_query: Option<Bound>,
     /// Whether some honest peer gives up waiting.
     pub gave_up: Option<bool>,
+    /// The highest rung that an honest peer reaches.
+    pub rung: Option<usize>,
     /// Words in the reason for a failure.
     pub error: Option<String>,
 }
@@ -112,6 +114,7 @@ impl Expect {
             max_query: table.value_with("max-query", Bound::parse)?,
             min_query: table.value_with("min-query", Bound::parse)?,
             gave_up: table.value_with("gave-up", parse_switch)?,
+            rung: table.value_with("rung", parse_count)?,
             error: table.value("error")?,
         };
         table.finish().map(|()| expect)

@@ -32,7 +32,7 @@ pub const FLAGS: &[(&str, Kind, &str)] = &[
     ("source-rate", Kind::Rate, "The most that a peer reads from the source in a second"),
     ("upload-rate", Kind::Rate, "The most that a peer sends to others in a second"),
     ("max-source-bytes", Kind::Size, "Fail rather than draw more from the source"),
-    ("sha256", Kind::Digest, "Fail unless the output has this digest"),
+    ("sha256", Kind::Digest, "The digest that the peers trust, and check their outputs against"),
     ("header", Kind::Header, "A header for requests to a URL; may be repeated"),
     ("ca-file", Kind::File, "More certificates to trust for a URL"),
     ("allow-whole-read", Kind::Switch, "Read everything from a URL that ignores Range"),

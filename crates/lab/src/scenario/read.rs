@@ -6,7 +6,9 @@ use bucketline_console::{
     output::list,
     units::{parse_bits, parse_duration, parse_rate},
 };
-use bucketline_node::cluster::{ConfigError, Entry, Table, parse_count, take_settings};
+use bucketline_node::cluster::{
+    ConfigError, Entry, Table, parse_count, parse_switch, take_settings,
+};
 
 use super::{
     Action, Expect, Input, Node, PeerFlags, Scenario, Script, Step, Tables, TestCase, Trigger,
@@ -49,6 +51,12 @@ pub(super) fn scenario(path: &Path, mut file: Table) -> Result<Scenario, ConfigE
     let rate = for_source("rate")?.map(|entry| entry.parse_with(parse_rate)).transpose()?;
     let source_faults = for_source("source-fault")?.map_or(Ok(Vec::new()), |e| e.parse_all())?;
     let peer_flags = PeerFlags::take(&mut file)?;
+    let digest = match file.take("digest") {
+        Some(entry) if matches!(input, Input::Tables(_)) => {
+            return Err(entry.error("an oracle has no one input to take a digest of"));
+        }
+        entry => entry.map_or(Ok(false), |entry| entry.parse_with(parse_switch))?,
+    };
     let description = file.value("description")?.unwrap_or_default();
     let (script, expect) = take_script(&mut file, peers, sources)?;
     let whole = file.place().clone();
@@ -57,7 +65,7 @@ pub(super) fn scenario(path: &Path, mut file: Table) -> Result<Scenario, ConfigE
 
     let name = path.file_stem().unwrap_or_default().to_string_lossy().into();
     let test_case = Some(TestCase { name, description, expect });
-    Ok(Scenario { settings, input, rate, source_faults, peer_flags, script, test_case })
+    Ok(Scenario { settings, input, rate, source_faults, digest, peer_flags, script, test_case })
 }
 
 fn take_input(file: &mut Table) -> Result<Input, ConfigError> {

@@ -272,11 +272,11 @@ impl Script {
     }
 
     /// Warns if more goes wrong than `settings` allow for.
-    pub fn warn_if_over_budget(&self, settings: Settings) {
+    pub fn warn_if_over_budget(&self, settings: Settings, has_digest: bool) {
         let liars = self.peers().filter(|&peer| self.lies(peer)).count();
         let faulty = self.peers().filter(|&peer| !self.is_live(peer)).count();
         let (max_liars, max_faults) = (settings.max_liars(), settings.max_faults());
-        if liars > max_liars {
+        if liars > max_liars && !has_digest {
             tracing::warn!(
                 "the liar budget is exceeded: --liars is {max_liars} and {liars} will lie, so \
                  outputs may be wrong"

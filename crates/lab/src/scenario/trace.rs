@@ -13,6 +13,9 @@ use super::{Action, Condition, Node, Step};
 #[derive(Clone, Debug, PartialEq)]
 pub enum Mark {
     Phase(u32),
+    Rung(u32),
+    /// From this peer's version.
+    Repaired(PeerId),
     Convicted(Conviction),
     Dropped(PeerId, String),
     GaveUp,

@@ -6,12 +6,16 @@ use std::{
     time::Duration,
 };
 
-use bucketline_net::{Absence, Channel, ChannelEvent, Mesh};
+use bucketline_net::{Absence, Channel, ChannelEvent, Mesh, Opening, Terms};
 use bucketline_protocol::{
     PeerId,
-    machine::{Action, Actor, Event, Linger, Message, Notice, ProbeId, SendQueue, Violation},
+    machine::{
+        Action, Actor, Check, Event, Linger, Message, Notice, ProbeId, SendQueue, Violation,
+    },
 };
-use bucketline_source::{Delivery, ErrorKind as SourceErrorKind, Reader, SourceError, Usage};
+use bucketline_source::{
+    Delivery, ErrorKind as SourceErrorKind, Provenance, Reader, SourceError, Usage,
+};
 use futures_util::{
     FutureExt, StreamExt,
     future::{BoxFuture, OptionFuture},
@@ -22,8 +26,12 @@ use tokio_util::sync::CancellationToken;
 use tracing::{debug, warn};
 
 use super::{
-    options::DownloadOptions, outbound::Outbound, publish::publish, reporter::Reporter,
+    options::DownloadOptions,
+    outbound::Outbound,
+    reporter::Reporter,
+    terms::{has_digest, has_same_version},
     timers::Timers,
+    verify::{Verdict, Verifier},
 };
 use crate::{
     Error, ErrorKind, blocking,
@@ -47,7 +55,17 @@ fn most_bytes_served(bits: u64) -> u64 {
 /// Slow file work that has ended.
 enum FileWork {
     Synced,
+    Checked(Verdict),
     Published(Result<(), Error>),
+}
+
+/// Where a download's own share comes from.
+pub(crate) enum Supply {
+    Reader(Reader),
+    /// The source is slow to open. Nothing is read, and the others are not told to take over.
+    Awaited,
+    /// There is no source, and this is the error if peers do not make up for it.
+    Failed(Error),
 }
 
 pub(super) struct Driver {
@@ -56,14 +74,14 @@ pub(super) struct Driver {
     files: Option<Arc<OutputFiles>>,
     mesh: Mesh,
     channel: Channel,
+    terms: Terms,
     links: Vec<Option<Outbound>>,
     bits: u64,
-    /// There is none if the download is offline.
     reader: Option<Reader>,
     /// Whether the source is still wanted.
     reading: bool,
     /// Why the source failed, while peers may yet make up for it.
-    source_error: Option<SourceError>,
+    source_error: Option<Error>,
     probes: VecDeque<ProbeId>,
     timers: Timers,
     file_work: FuturesUnordered<BoxFuture<'static, FileWork>>,
@@ -71,18 +89,28 @@ pub(super) struct Driver {
     synced: (Duration, u64),
     complete: bool,
     linger: Option<Linger>,
+    /// There is one if the array has a digest to match.
+    verifier: Option<Verifier>,
     options: DownloadOptions,
 }
 
 impl Driver {
     pub(super) fn new(
         mut actor: Actor<FileStore>,
-        mesh: Mesh,
-        channel: Channel,
-        reader: Option<Reader>,
+        (mesh, channel, terms): (Mesh, Channel, Terms),
+        supply: Supply,
+        verifier: Option<Verifier>,
         files: Option<Arc<OutputFiles>>,
         options: &DownloadOptions,
     ) -> Self {
+        let (reader, source_error) = match supply {
+            Supply::Reader(reader) => (Some(reader), None),
+            Supply::Awaited => (None, None),
+            Supply::Failed(error) => {
+                actor.handle(Duration::ZERO, Event::SourceFailed);
+                (None, Some(error))
+            }
+        };
         let download = actor.download();
         Self {
             data: download.store().data().clone(),
@@ -93,14 +121,16 @@ impl Driver {
             files,
             mesh,
             channel,
+            terms,
             reading: reader.is_some(),
             reader,
-            source_error: None,
+            source_error,
             probes: VecDeque::new(),
             timers: Timers::new(),
             file_work: FuturesUnordered::new(),
             complete: false,
             linger: None,
+            verifier,
             options: options.clone(),
         }
     }
@@ -113,6 +143,7 @@ impl Driver {
     ) -> Result<(), Error> {
         let download = self.actor.download();
         reporter.begin(download.params().bits, download.known_bits());
+        self.verifier.iter().for_each(|verifier| reporter.trust(&verifier.digest));
         let ended = self.turn_until_over(reporter, stop).await;
         self.actor.download().store().checkpoint();
         reporter.count(self.usage(), &self.channel);
@@ -185,6 +216,9 @@ impl Driver {
     }
 
     fn on_delivery(&mut self, delivery: Result<Delivery, SourceError>) -> Result<(), Error> {
+        if self.reader.as_ref().is_some_and(Reader::may_mix_versions) {
+            self.actor.download().expect_other_versions();
+        }
         match delivery {
             Ok(Delivery::Data { range, body }) => self.handle(Event::SourceData(range, body)),
             Ok(Delivery::Bits { values, .. }) => {
@@ -198,7 +232,7 @@ impl Driver {
                 if self.links.iter().any(Option::is_some) {
                     warn!("{error}; trying to finish from the other peers");
                 }
-                (self.reading, self.source_error) = (false, Some(error));
+                (self.reading, self.source_error) = (false, Some(error.into()));
                 self.handle(Event::SourceFailed);
             }
         }
@@ -211,6 +245,7 @@ impl Driver {
                 if sender.opening().wire_version >= 2 {
                     self.handle(Event::SpeaksV2(peer));
                 }
+                self.compare_digests(sender.opening());
                 let queue = SendQueue::new(self.actor.download().params(), peer);
                 self.links[peer.index()] = Some(Outbound::new(sender, queue, self.data.clone()));
                 self.handle(Event::LinkUp(peer));
@@ -229,6 +264,17 @@ impl Driver {
                 self.handle(Event::LinkDown(peer));
             }
         }
+    }
+
+    /// Tells the ladder whether the peer that made `opening` climbs it too.
+    fn compare_digests(&mut self, opening: &Opening) {
+        let digest = self.verifier.as_ref().map(|verifier| verifier.digest);
+        let Some(digest) = digest.filter(|digest| has_digest(opening, digest)) else { return };
+        // An origin that gives a digest vouches that its bytes are those. A user does not.
+        if digest.provenance() == Provenance::User && !has_same_version(opening, &self.terms) {
+            self.actor.download().expect_other_versions();
+        }
+        self.handle(Event::SharesDigest(opening.peer));
     }
 
     fn link(&self, peer: PeerId) -> Option<&Outbound> {
@@ -252,20 +298,17 @@ impl Driver {
                         link.send_data(send);
                     }
                 }
-                Action::Read(range) => {
-                    if let Some(reader) = self.reader()? {
-                        reader.read(range);
-                    }
-                }
+                Action::Read(range) => self.reader.iter_mut().for_each(|reader| reader.read(range)),
                 Action::Withdraw(range) => {
                     self.reader.iter_mut().for_each(|reader| reader.withdraw(range));
                 }
                 Action::Probe(id, bits) => {
                     self.probes.push_back(id);
-                    if let Some(reader) = self.reader()? {
+                    if let Some(reader) = &mut self.reader {
                         reader.probe(bits);
                     }
                 }
+                Action::Check(check) => self.check(check),
                 Action::SetTimer(id, after) => self.timers.set(id, after),
                 Action::Notice(notice) => {
                     if let Notice::Dropped(peer, _) = notice {
@@ -275,9 +318,14 @@ impl Driver {
                     reporter.notice(notice);
                 }
                 Action::Complete => self.on_complete()?,
-                Action::Failed(why) => return Err(Error::new(ErrorKind::Untrusted, why)),
+                Action::Failed(why) => {
+                    let verifier =
+                        self.verifier.as_ref().filter(|_| self.actor.download().rung().is_some());
+                    let failure = verifier.map(|verifier| verifier.failure(&why));
+                    return Err(failure.unwrap_or_else(|| Error::new(ErrorKind::Untrusted, why)));
+                }
                 Action::Stranded => {
-                    return Err(self.source_error.take().expect("the source has failed").into());
+                    return Err(self.source_error.take().expect("the source has failed"));
                 }
                 Action::Crash => {
                     let _ = timeout(LAST_WORDS, self.channel.flush()).await;
@@ -287,30 +335,65 @@ impl Driver {
             }
         }
         let download = self.actor.download();
+        let is_due = |verifier: &&mut Verifier| verifier.is_due(download.known_bits(), self.bits);
+        if let Some(verifier) = self.verifier.as_mut().filter(is_due).filter(|_| !self.complete) {
+            let known = download.known().clone();
+            verifier.look_ahead(download.store(), known);
+        }
         reporter.progress(download.known_bits(), || download.waiting_for());
         Ok(())
+    }
+
+    fn check(&mut self, check: Check) {
+        let verifier = self.verifier.as_mut().expect("only a download with a digest checks");
+        let verdict = verifier.check(self.actor.download().store(), check);
+        // The output must be synced too, which need not wait for the hash.
+        self.sync();
+        self.file_work.push(verdict.map(FileWork::Checked).boxed());
+    }
+
+    /// Starts to sync the array, unless other file work is under way.
+    fn sync(&mut self) {
+        if let Some(files) = self.files.clone().filter(|_| self.file_work.is_empty()) {
+            self.synced = (self.timers.now(), self.actor.download().known_bits());
+            let data = self.data.clone();
+            self.file_work
+                .push(blocking(move || files.sync(&data)).map(|()| FileWork::Synced).boxed());
+        }
     }
 
     fn on_complete(&mut self) -> Result<(), Error> {
         self.complete = true;
         let download = self.actor.download();
-        let bits = download.params().bits;
         download.store().checkpoint();
         self.data.check()?;
         let files = self.files.clone().filter(|_| download.store().is_unpublished());
-        let (data, sha256) = (self.data.clone(), self.options.sha256);
-        let publishing = blocking(move || publish(&data, bits, sha256, files.as_deref()));
+        // The ladder is complete only once it has been checked.
+        let verifier = self.verifier.as_mut().filter(|_| download.rung().is_none());
+        let check = OptionFuture::from(verifier.map(|it| it.check_whole(download.store())));
+        let data = self.data.clone();
+        let publishing = async move {
+            check.await.transpose()?;
+            blocking(move || files.map_or(Ok(()), |files| files.publish(&data))).await
+        };
         self.file_work.push(publishing.map(FileWork::Published).boxed());
         Ok(())
     }
 
     fn on_file_work(&mut self, work: FileWork, reporter: &mut Reporter) -> Result<(), Error> {
-        if let FileWork::Published(published) = work {
-            published?;
-            reporter.count(self.usage(), &self.channel);
-            reporter.finish(Ok(self.data.clone()));
-            let sent_bytes = self.sent_bytes().map(|(_, bytes)| bytes).sum();
-            self.linger = Some(Linger::new(self.options.linger, self.timers.now(), sent_bytes));
+        match (work, &mut self.verifier) {
+            (FileWork::Checked(verdict), Some(verifier)) => {
+                let proved = verifier.take(verdict);
+                self.handle(Event::Checked(proved));
+            }
+            (FileWork::Published(published), _) => {
+                published?;
+                reporter.count(self.usage(), &self.channel);
+                reporter.finish(Ok(self.data.clone()));
+                let sent_bytes = self.sent_bytes().map(|(_, bytes)| bytes).sum();
+                self.linger = Some(Linger::new(self.options.linger, self.timers.now(), sent_bytes));
+            }
+            _ => {}
         }
         Ok(())
     }
@@ -324,27 +407,15 @@ impl Driver {
         self.options.controls.as_ref().is_some_and(|controls| controls.stay.load(Relaxed))
     }
 
-    /// Whether a finished download is to skip absent peers, and no other is left to serve. Until
-    /// then, one with controls stays on for peers that are down.
+    /// Whether a finished download is to skip absent peers, and no other is left to serve.
     fn is_unwanted(&mut self) -> bool {
-        let (Some(controls), Some(linger)) = (&self.options.controls, &mut self.linger) else {
+        let (Some(controls), Some(_)) = (&self.options.controls, &self.linger) else {
             return false;
         };
-        let (skips, download) = (controls.skip_absent.is_cancelled(), self.actor.download());
-        if self.mesh.links().iter().any(|link| !link.up && !download.claims_complete(link.peer)) {
-            linger.await_return(self.timers.now());
-        }
+        let download = self.actor.download();
         let is_served =
             |peer: PeerId| self.links[peer.index()].is_none() || download.claims_complete(peer);
-        skips && PeerId::all(self.links.len()).all(is_served)
-    }
-
-    /// The reader, or `None` if there is none and the download is complete without it.
-    fn reader(&mut self) -> Result<Option<&mut Reader>, Error> {
-        if self.reader.is_none() && !self.actor.download().known().covers(0..self.bits) {
-            return Err(Error::new(ErrorKind::Source, "the peers that hold it did not deliver"));
-        }
-        Ok(self.reader.as_mut())
+        controls.skip_absent.is_cancelled() && PeerId::all(self.links.len()).all(is_served)
     }
 
     fn usage(&self) -> Usage {
@@ -366,14 +437,9 @@ impl Driver {
             download.drop_peer(peer, Violation::new(format_args!("it took over {most} bytes")));
         }
         download.store().checkpoint();
-        let is_due = now - self.synced.0 >= SYNC_EVERY && download.known_bits() > self.synced.1;
-        if let (Some(files), true) =
-            (&self.files, is_due && !self.complete && self.file_work.is_empty())
-        {
-            self.synced = (now, download.known_bits());
-            let (files, data) = (files.clone(), self.data.clone());
-            self.file_work
-                .push(blocking(move || files.sync(&data)).map(|()| FileWork::Synced).boxed());
+        let is_due = now - self.synced.0 >= SYNC_EVERY && download.known_bits() != self.synced.1;
+        if is_due && !self.complete {
+            self.sync();
         }
         let sent_bytes = sent.iter().map(|(_, bytes)| bytes).sum();
         self.linger.as_mut().is_some_and(|linger| linger.is_over(now, sent_bytes))

@@ -4,13 +4,18 @@
 
 mod controls;
 mod driver;
+mod existing;
+mod lengths;
 mod options;
 mod outbound;
-mod publish;
+
 mod reporter;
+mod sha256;
+mod start;
 mod task;
 pub mod terms;
 mod timers;
+mod verify;
 
 use bucketline_source::Source;
 use tokio::{sync::watch, task::JoinHandle};
@@ -21,8 +26,8 @@ use self::reporter::Reporter;
 pub use self::{
     controls::Controls,
     options::{DownloadOptions, Target},
-    publish::sha256,
     reporter::Outcome,
+    sha256::sha256,
 };
 pub(crate) use self::{options::Observer, reporter::peak_memory_bytes};
 use crate::{Error, Peer, Report};

@@ -7,9 +7,9 @@ use std::{
 
 use bucketline_net::Channel;
 use bucketline_protocol::{PeerId, machine::Notice};
-use bucketline_source::Usage;
+use bucketline_source::{Digest, Usage};
 use tokio::sync::watch;
-use tracing::{info, warn};
+use tracing::{debug, info, warn};
 
 use super::options::{DownloadOptions, Observer};
 use crate::{Error, Event, Peer, Report, cluster::format_size, status::Account, store::DataFile};
@@ -27,6 +27,8 @@ pub(super) struct Reporter {
     observer: Option<Observer>,
     account: Account,
     outcome: watch::Sender<Option<Outcome>>,
+    /// What earlier attempts drew from the source.
+    spent: Usage,
     began: Instant,
     /// When progress was last told, and its percentage.
     told: Option<(Instant, u64)>,
@@ -48,6 +50,7 @@ impl Reporter {
             observer,
             account,
             outcome,
+            spent: Usage::default(),
             began,
             told: None,
             next_log: began + FIRST_LOG_AFTER,
@@ -55,6 +58,8 @@ impl Reporter {
     }
 
     pub(super) fn begin(&mut self, bits: u64, resumed_bits: u64) {
+        (self.spent.bits, self.spent.requests) =
+            (self.report.query_bits, self.report.source_requests);
         (self.report.bits, self.report.resumed_bits) = (bits, resumed_bits);
         let (total, protocol) = (size(bits), self.report.protocol);
         if resumed_bits == 0 {
@@ -62,6 +67,13 @@ impl Reporter {
         } else {
             info!("resuming with {} of {total} kept", size(resumed_bits));
         }
+    }
+
+    /// Notes the digest that the download is checked against.
+    pub(super) fn trust(&mut self, digest: &Digest) {
+        info!("trusting the digest {digest}, given by {}", digest.provenance());
+        self.report.digest = Some(digest.to_string());
+        self.report.digest_from = Some(digest.provenance().key().into());
     }
 
     /// Tells of progress if there is news, or it has been a while.
@@ -115,6 +127,26 @@ impl Reporter {
                     "this peer's source is slow, so its share is coming from other peers"
                 );
             }
+            Notice::Rung(rung) => {
+                info!("climbing to rung {rung}, where {} peers read each piece", rung + 1);
+                self.report.rung = rung.into();
+                Event::Rung { rung: rung.into() }
+            }
+            Notice::Verified(Some(peer)) => {
+                info!("peer {peer}'s version matches the digest");
+                self.report.repaired_from = Some(peer);
+                Event::Repaired { peer }
+            }
+            Notice::Verified(None) => return debug!("the data matches the digest"),
+            Notice::Mismatch(None) => return warn!("the data so far does not match the digest"),
+            Notice::Mismatch(Some(peer)) => {
+                return warn!("peer {peer} says that it is verified, but its version is wrong");
+            }
+            Notice::Trying(peer) => return debug!("trying peer {peer}'s version"),
+            Notice::SetAside(peer) => return debug!("peer {peer} is set aside for this rung"),
+            Notice::Exhausted => {
+                return warn!("no rung is left; waiting for a peer whose data matches the digest");
+            }
             Notice::CatchingUp => return info!("catching up from peers that have finished"),
             Notice::FellBack => return info!("they did not deliver, so reading this peer's share"),
         };
@@ -122,7 +154,9 @@ impl Reporter {
     }
 
     /// Brings the report's counts up to date.
-    pub(super) fn count(&mut self, usage: Usage, channel: &Channel) {
+    pub(super) fn count(&mut self, mut usage: Usage, channel: &Channel) {
+        usage.bits += self.spent.bits;
+        usage.requests += self.spent.requests;
         self.account.pay(usage);
         let report = &mut self.report;
         (report.query_bits, report.source_requests) = (usage.bits, usage.requests);
@@ -132,6 +166,11 @@ impl Reporter {
         report.bytes_sent = traffic.iter().map(|each| each.bytes_sent).sum();
         report.bytes_received_from = traffic.iter().map(|each| each.bytes_received).collect();
         report.bytes_received = report.bytes_received_from.iter().sum();
+    }
+
+    /// Shows how the download ended, once it has.
+    pub(super) fn outcome(&self) -> watch::Receiver<Option<Outcome>> {
+        self.outcome.subscribe()
     }
 
     /// Whether the output is in place.

@@ -3,19 +3,22 @@
 use std::{sync::Arc, time::Duration};
 
 use bucketline_protocol::{
-    Fault, cost,
-    machine::{Actor, Params, Runs},
+    Fault, ProtocolKind,
+    machine::{Holdings, Runs},
 };
-use bucketline_source::{Digest, Provenance, Source};
-use ring::rand::{SystemRandom, generate};
+use bucketline_source::{Digest, ObjectInfo, Provenance, Source};
+use futures_util::FutureExt;
 use tokio_util::sync::CancellationToken;
-use tracing::warn;
 
 use super::{
-    driver::{Driver, crash},
+    driver::{Driver, Supply, crash},
+    existing,
+    lengths::{HEARSAY, Lengths},
     options::{DownloadOptions, Target},
     reporter::Reporter,
+    start::{Prepared, climbs, start},
     terms::{identity, terms},
+    verify::Proof,
 };
 use crate::{
     Error, ErrorKind, Peer, Report, blocking,
@@ -42,12 +45,10 @@ pub(super) async fn run(
         Ok(files) => files.map(Arc::new),
         Err(error) => return reporter.leave(Err(error)),
     };
-    let ended = match stop.run_until_cancelled(open(&peer, &source, &options, files.clone())).await
-    {
-        Some(Ok(driver)) => driver.run(&mut reporter, &stop).await,
-        Some(Err(error)) => Err(error),
-        None => Err(Error::stopped()),
-    };
+    let task =
+        Task { peer: &peer, source: &source, options: &options, files: files.clone(), stop: &stop };
+    let ended = task.fetch(&mut reporter).await;
+    drop(task);
     if let Some(files) = files {
         let is_spent = reporter.is_finished() && matches!(options.target, Target::Output(_));
         let is_tainted = ended.as_ref().is_err_and(|error| error.kind() == ErrorKind::Untrusted);
@@ -62,63 +63,154 @@ pub(super) async fn run(
     reporter.leave(ended)
 }
 
-async fn open(
-    peer: &Peer,
-    source: &Source,
-    options: &DownloadOptions,
+/// What a download works with, for as many attempts as it takes.
+struct Task<'a> {
+    peer: &'a Peer,
+    source: &'a Source,
+    options: &'a DownloadOptions,
     files: Option<Arc<OutputFiles>>,
-) -> Result<Driver, Error> {
-    let settings = peer.cluster().settings();
-    let (info, reader) = match &options.offline {
-        Some(info) => (info.clone(), None),
-        None => {
-            let digest = options.sha256.map(|hash| Digest::sha256(hash, Provenance::User));
-            let reader = source.open_with(options.object.as_ref(), digest).await?;
-            (reader.info().clone(), Some(reader))
-        }
-    };
-    if let Some(controls) = &options.controls {
-        let _ = controls.opened.set(info.clone());
-    }
-    if let Some(exact) = options.exact_bits.filter(|&exact| exact != info.bits) {
-        let message = format!("{source} has {} bits, where {exact} were expected", info.bits);
-        return Err(Error::new(ErrorKind::Source, message));
-    }
-    let object = options.object.as_ref().map_or("", |name| name.as_str());
-    let (store, known) = match (&options.target, files.clone()) {
-        (Target::Temporary(dir), _) => {
-            (FileStore::temporary(dir.clone(), info.bits)?, Runs::default())
-        }
-        (Target::Whole(file), _) => FileStore::whole(file, object.into(), info.bits)?,
-        (_, files) => {
-            let files = files.expect("every target with an output has files");
-            let (identity, bits) = (identity(&settings, source, object, &info), info.bits);
-            blocking(move || files.open(identity, bits)).await?
-        }
-    };
-    if let Some(controls) = &options.controls {
-        let _ = controls.prepared.set(known.iter().map(|run| run.end - run.start).sum());
-        controls.start.cancelled().await;
-    }
-    cost::warnings(&settings, info.bits).iter().for_each(|warning| warn!("{warning}"));
-    let params = Params {
-        unit_bits: info.unit_bits,
-        patience: options.patience,
-        give_up_after: Some(options.give_up_after.max(Duration::from_millis(1))),
-        ..Params::new(settings, peer.id(), info.bits, seed(peer, options)?)
-    };
-    let name = options.channel.clone().unwrap_or_else(|| format!("object:{object}"));
-    let terms = terms(&settings, &info, options.object_id.as_deref());
-    let channel = peer.mesh.open(&name, terms).map_err(Error::settings)?;
-    let actor = Actor::new(params, store, known, &options.faults);
-    Ok(Driver::new(actor, peer.mesh.clone(), channel, reader, files, options))
+    stop: &'a CancellationToken,
 }
 
-fn seed(peer: &Peer, options: &DownloadOptions) -> Result<u64, Error> {
-    match options.seed {
-        Some(seed) => Ok(seed ^ (peer.id().number() as u64) << 48),
-        None => generate(&SystemRandom::new())
-            .map(|random| u64::from_le_bytes(random.expose()))
-            .map_err(|_| Error::settings("the system's random generator failed")),
+impl Task<'_> {
+    async fn fetch(&self, reporter: &mut Reporter) -> Result<(), Error> {
+        let Self { peer, source, options, .. } = *self;
+        let digest = options.sha256.map(|hash| Digest::sha256(hash, Provenance::User));
+        let open = || source.open_with(options.object.as_ref(), digest).boxed();
+        let settings = peer.cluster().settings();
+        // A caller with controls decides for itself when to do without the source.
+        let may_ask_peers = settings.protocol() == ProtocolKind::Witness
+            && settings.peers() > 1
+            && options.controls.is_none();
+        let (info, supply) = match (&options.offline, digest) {
+            (Some(info), _) => {
+                let mut info = info.clone();
+                info.digest = digest.or(info.digest);
+                let failure =
+                    Error::new(ErrorKind::Source, "the peers that hold it did not deliver");
+                (info, Supply::Failed(failure))
+            }
+            (None, Some(digest)) if may_ask_peers => {
+                let limits = (settings.max_faults(), self.free_bytes());
+                let lengths = Lengths::new(&peer.mesh, self.channel(), digest, limits, open);
+                return self.try_each(lengths, reporter).await;
+            }
+            (None, _) => {
+                let reader = self.unless_stopped(open()).await??;
+                (reader.info().clone(), Supply::Reader(reader))
+            }
+        };
+        self.unless_stopped(self.prepare(info, supply)).await??.run(reporter, self.stop).await
+    }
+
+    /// Tries the lengths that the source and the peers give, until one is the object's.
+    async fn try_each(
+        &self,
+        mut lengths: Lengths<'_>,
+        reporter: &mut Reporter,
+    ) -> Result<(), Error> {
+        let (mut own_failure, mut last_failure) = (None, None);
+        while let Some((info, supply)) = self.unless_stopped(lengths.next()).await? {
+            let (broken_off, outcome) = (self.stop.child_token(), reporter.outcome());
+            let watch = async {
+                lengths.outranked().await;
+                if outcome.borrow().is_none() {
+                    broken_off.cancel();
+                }
+                std::future::pending().await
+            };
+            let ended = match self.unless_stopped(self.prepare(info, supply)).await? {
+                Ok(driver) => tokio::select! {
+                    ended = driver.run(reporter, &broken_off) => ended,
+                    never = watch => never,
+                },
+                Err(error) => {
+                    drop(watch);
+                    Err(error)
+                }
+            };
+            match ended {
+                Err(error) if reporter.is_finished() || self.stop.is_cancelled() => {
+                    return Err(error);
+                }
+                Err(error) if error.kind() == ErrorKind::Stopped => {}
+                Err(error) => match lengths.rule_out() {
+                    // What it has settled may be right, and another length would discard that.
+                    true if error.kind() != ErrorKind::Untrusted => return Err(error),
+                    true => own_failure = Some(error),
+                    false => last_failure = Some(error),
+                },
+                Ok(()) => return Ok(()),
+            }
+        }
+        Err(own_failure.or(lengths.source_error()).or(last_failure).unwrap_or_else(Error::stopped))
+    }
+
+    /// Opens the store for the object that `info` describes, and meets the peers.
+    async fn prepare(&self, info: ObjectInfo, supply: Supply) -> Result<Driver, Error> {
+        let Self { peer, source, options, .. } = *self;
+        if let Some(controls) = &options.controls {
+            let _ = controls.opened.set(info.clone());
+        }
+        if let Some(exact) = options.exact_bits.filter(|&exact| exact != info.bits) {
+            let message = format!("{source} has {} bits, where {exact} were expected", info.bits);
+            return Err(Error::new(ErrorKind::Source, message));
+        }
+        let proof = info.digest.map(|digest| Proof::of_file(digest, info.bits));
+        let (store, holdings) = self.open_store(&info, proof.as_ref()).await?;
+        if let Some(controls) = &options.controls {
+            let _ = controls.prepared.set(holdings.settled.count());
+            controls.start.cancelled().await;
+        }
+        let mut terms = terms(&peer.cluster().settings(), &info, options.object_id.as_deref());
+        if options.offline.is_none() && !matches!(supply, Supply::Reader(_)) {
+            terms = terms.note(HEARSAY, "yes");
+        }
+        let (bits, unit_bits, channel) = (info.bits, info.unit_bits, self.channel());
+        let prepared = Prepared { bits, unit_bits, store, holdings, proof, supply, channel, terms };
+        start(peer, options, prepared, self.files.clone())
+    }
+
+    async fn open_store(
+        &self,
+        info: &ObjectInfo,
+        proof: Option<&Proof>,
+    ) -> Result<(FileStore, Holdings), Error> {
+        let (settings, object, bits) = (self.peer.cluster().settings(), self.object(), info.bits);
+        let (store, settled) = match (&self.options.target, self.files.clone()) {
+            (Target::Temporary(dir), _) => {
+                (FileStore::temporary(dir.clone(), bits)?, Runs::default())
+            }
+            (Target::Whole(file), _) => {
+                let (store, whole) = FileStore::whole(file, object.into(), bits)?;
+                return Ok((store, Holdings::proved(whole)));
+            }
+            (_, files) => {
+                let files = files.expect("every target with an output has files");
+                let identity = identity(&settings, self.source, object, info);
+                match proof.filter(|_| climbs(&settings, bits)) {
+                    Some(proof) => return existing::open(files, identity, bits, proof).await,
+                    None => blocking(move || files.open(identity, bits)).await?,
+                }
+            }
+        };
+        Ok((store, Holdings { settled, ..Holdings::default() }))
+    }
+
+    fn object(&self) -> &str {
+        self.options.object.as_ref().map_or("", |name| name.as_str())
+    }
+
+    fn channel(&self) -> String {
+        self.options.channel.clone().unwrap_or_else(|| format!("object:{}", self.object()))
+    }
+
+    fn free_bytes(&self) -> u64 {
+        let dir = self.files.as_ref().map_or_else(std::env::temp_dir, |files| files.dir());
+        rustix::fs::statvfs(dir).map_or(0, |disk| disk.f_bavail.saturating_mul(disk.f_frsize))
+    }
+
+    async fn unless_stopped<T>(&self, work: impl Future<Output = T>) -> Result<T, Error> {
+        self.stop.run_until_cancelled(work).await.ok_or_else(Error::stopped)
     }
 }

@@ -45,12 +45,12 @@ pub fn terms(settings: &Settings, info: &ObjectInfo, object_id: Option<&str>) ->
     .optional(OBJECT, object_id.unwrap_or(&info.identity), &[])
     .advise(OBJECT, "if both name the same bytes, give all peers one --object-id, or --sha256")
     .advise(VERSION, "if both servers hold the same bytes, give all peers --sha256");
-    match info.digest {
-        Some(digest) => {
-            terms.optional(&digest_term(&digest), digest.to_string(), &[VERSION, OBJECT])
-        }
-        None => terms,
-    }
+    info.digest.iter().fold(terms, with_digest)
+}
+
+/// Adds `digest` to `terms`. Between peers that both have one, it stands for the version and the object.
+pub fn with_digest(terms: Terms, digest: &Digest) -> Terms {
+    terms.optional(&digest_term(digest), digest.to_string(), &[VERSION, OBJECT])
 }
 
 /// Digests of different algorithms cannot be compared, so each has a term of its own.
@@ -62,6 +62,13 @@ fn digest_term(digest: &Digest) -> String {
 /// Whether the peer that made `opening` checks the object against `digest`.
 pub fn has_digest(opening: &Opening, digest: &Digest) -> bool {
     opening.get(&digest_term(digest)) == Some(&digest.to_string())
+}
+
+/// Whether the source of the peer that made `opening` gave it the version and the object in our
+/// `terms`, so that the two would share even without a digest.
+pub(super) fn has_same_version(opening: &Opening, terms: &Terms) -> bool {
+    let agrees = |what| opening.get(what) == terms.get(what);
+    (agrees(VERSION) || agrees(NORMAL_VERSION)) && agrees(OBJECT)
 }
 
 /// What resume state must match. Data that was taken on more trust than is now allowed does not.

@@ -140,7 +140,7 @@ impl Journal {
         self.length = HEADER_BYTES as u64 + records * RECORD_BYTES as u64;
         let mut reader = BufReader::new(&*self.file);
         io::Seek::seek(&mut reader, io::SeekFrom::Start(HEADER_BYTES as u64))?;
-        let mut replay = Replay::default();
+        let (mut replay, mut stale) = (Replay::default(), Vec::new());
         for _ in 0..records {
             let start = u64::from_le_bytes(take(&mut reader)?);
             let range = BitRange::new(start, u64::from_le_bytes(take(&mut reader)?));
@@ -150,10 +150,15 @@ impl Journal {
                 && data.body(range).is_ok_and(|body| self.checksum(range, &body, None) == sum)
             {
                 replay.settled.insert(range);
+            } else if plausible {
+                stale.push(range);
             } else {
                 replay.damaged_records += 1;
             }
         }
+        // With a digest, a later record may have replaced a body. That is no damage.
+        stale.retain(|&range| !replay.settled.covers(range));
+        replay.damaged_records += stale.len() as u64;
         Ok(replay)
     }
 

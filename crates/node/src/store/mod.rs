@@ -7,6 +7,7 @@
 mod data;
 mod journal;
 mod output;
+mod overlay;
 mod scratch;
 #[cfg(test)]
 mod tests;
@@ -15,6 +16,8 @@ use std::{
     collections::{BTreeMap, HashMap},
     fs::File,
     io,
+    ops::Range,
+    os::unix::fs::FileExt,
     path::PathBuf,
     sync::Arc,
 };
@@ -26,7 +29,7 @@ use bucketline_protocol::{
 use bytes::Bytes;
 
 pub use self::data::DataFile;
-pub(crate) use self::{journal::Identity, output::OutputFiles};
+pub(crate) use self::{journal::Identity, output::OutputFiles, overlay::Overlay};
 use self::{journal::Journal, scratch::Scratch};
 use crate::Error;
 
@@ -46,6 +49,8 @@ pub(crate) struct FileStore {
     /// The bodies held in the array, by the end of their range.
     in_array: BTreeMap<u64, (u64, BitRange)>,
     next_id: u64,
+    /// How many writes have gone over bits that had a body.
+    replacements: u64,
 }
 
 impl FileStore {
@@ -58,6 +63,7 @@ impl FileStore {
             places: HashMap::new(),
             in_array: BTreeMap::new(),
             next_id: 0,
+            replacements: 0,
         }
     }
 
@@ -88,6 +94,37 @@ impl FileStore {
         self.journal.is_some()
     }
 
+    /// Changes whenever a body in the array is replaced by another.
+    pub(crate) fn replacements(&self) -> u64 {
+        self.replacements
+    }
+
+    /// A view of the array with the `held` bodies, which ascend, in place of its own.
+    pub(crate) fn overlay(&self, held: &[Held]) -> Overlay {
+        let bodies = held.iter().filter_map(|held| match self.places.get(&held.id)? {
+            Place::Scratch { offset } => Some((held.range, *offset)),
+            Place::Array { .. } => None,
+        });
+        let scratch = self.data.latch("read", self.scratch.share()).flatten();
+        Overlay::new(self.data.clone(), scratch, bodies.collect())
+    }
+
+    /// Fills the `gaps` of the array from another copy, as far as that can be read, and returns the
+    /// bits that it filled. They are not settled, so they are not in the journal. This blocks.
+    pub(crate) fn copy_from(&mut self, copy: &File, gaps: Vec<Range<u64>>) -> Result<Runs, Error> {
+        const STEP_BITS: u64 = (1 << 20) * 8;
+        let mut filled = Runs::default();
+        for part in gaps.into_iter().flat_map(|gap| BitRange::from(gap).cut(STEP_BITS)) {
+            let mut body = vec![0; part.byte_len() as usize];
+            if copy.read_exact_at(&mut body, part.first_byte()).is_ok() {
+                self.data.blame("write", self.data.put(part, &body))?;
+                filled.insert(part);
+            }
+        }
+        self.occupied.extend(filled.iter());
+        Ok(filled)
+    }
+
     /// Writes out the journal's latest records.
     pub(crate) fn checkpoint(&mut self) {
         if let Some(journal) = &mut self.journal {
@@ -112,6 +149,7 @@ impl FileStore {
             self.places.insert(id, Place::Scratch { offset });
             self.vacate(held);
         }
+        self.replacements += u64::from(self.occupied.overlaps(range));
         self.data.put(range, body)?;
         self.settle(range, self.checksum(range, body, None))
     }

@@ -166,6 +166,11 @@ impl OutputFiles {
         self.lock.file().metadata().is_ok_and(|metadata| metadata.len() == 0)
     }
 
+    /// Where the output goes.
+    pub(crate) fn output(&self) -> &Path {
+        &self.output
+    }
+
     /// Where the hidden files are.
     pub(crate) fn dir(&self) -> PathBuf {
         directory_of(&self.part).to_owned()

@@ -30,6 +30,11 @@ impl Scratch {
         Ok(body)
     }
 
+    /// A handle of its own, for another thread to read through.
+    pub(super) fn share(&self) -> io::Result<Option<File>> {
+        self.file.as_ref().map(File::try_clone).transpose()
+    }
+
     pub(super) fn free(&mut self, offset: u64, length: usize) {
         self.free.entry(length).or_default().push(offset);
     }

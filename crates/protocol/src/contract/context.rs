@@ -10,12 +10,15 @@ use bytes::Bytes;
 
 use super::{
     data_send::DataSend,
+    grades::Worth,
     io::{Action, Notice, ProbeId, TimerId},
     link::{Link, Reach},
     state::State,
     store::{Held, Store},
 };
-use crate::vocabulary::{BitRange, Conviction, Digest, Message, Params, PeerId, Runs, Settings};
+use crate::vocabulary::{
+    BitRange, Conviction, Digest, Message, Params, PeerId, Runs, Settings, Tag, digest_of,
+};
 
 /// How long peers that are started together may take to begin accepting connections, when the
 /// others' arrivals show no sign of a busy machine.
@@ -39,9 +42,9 @@ impl Context<'_> {
         &self.state.params.settings
     }
 
-    /// How many peers may lie.
+    /// How many peers may lie: the cluster's budget, or with a digest the current rung's.
     pub fn max_liars(&self) -> usize {
-        self.settings().max_liars()
+        self.rung().map_or(self.settings().max_liars(), usize::from)
     }
 
     /// This peer.
@@ -182,6 +185,9 @@ impl Context<'_> {
 
     /// Settles the unknown bits of `range`, given its covering bytes.
     pub fn learn(&mut self, range: BitRange, covering: &Bytes) {
+        if self.rung().is_some() {
+            return self.put(range, covering, Worth::Settled);
+        }
         for part in self.state.known.gaps(range) {
             let part = BitRange::from(part);
             self.store.write(part, &range.slice(covering, part));
@@ -189,10 +195,30 @@ impl Context<'_> {
         }
     }
 
+    /// Takes what the source delivered, given its covering bytes.
+    pub(crate) fn learn_from_source(&mut self, range: BitRange, covering: &Bytes) {
+        match self.rung() {
+            Some(_) => self.put(range, covering, Worth::Read),
+            None => self.learn(range, covering),
+        }
+    }
+
     /// The body of a known range. Keep it to about a frame: this is memory.
     pub fn body(&mut self, range: BitRange) -> Bytes {
-        debug_assert!(self.knows(range), "{range:?} is not known");
+        debug_assert!(self.filled().covers(range), "{range:?} is not known");
         self.store.read(range)
+    }
+
+    /// The digest of a piece's body in the array.
+    pub(crate) fn digest(&mut self, piece: BitRange) -> Digest {
+        match self.state.digests.get(&piece.start) {
+            Some(&(end, digest)) if end == piece.end => digest,
+            _ => {
+                let digest = digest_of(&self.body(piece));
+                self.state.digests.insert(piece.start, (piece.end, digest));
+                digest
+            }
+        }
     }
 
     /// Puts an unconfirmed body aside in the store.
@@ -202,18 +228,25 @@ impl Context<'_> {
 
     /// A body that was put aside.
     pub fn held_body(&mut self, held: &Held) -> Bytes {
-        self.store.read_held(held)
+        match self.resolve(held) {
+            Some(held) => self.store.read_held(&held),
+            None => self.store.read(held.range),
+        }
     }
 
     /// Forgets a body that was put aside.
     pub fn release(&mut self, held: Held) {
-        self.store.release(held);
+        if let Some(held) = self.redeem(held) {
+            self.store.release(held);
+        }
     }
 
     /// Settles the unknown bits of a body that was put aside, and forgets it.
     pub fn accept(&mut self, held: Held) {
         let range = held.range;
-        if self.state.known.overlaps(range) {
+        if self.rung().is_some() {
+            self.accept_graded(held);
+        } else if self.state.known.overlaps(range) {
             let body = self.store.read_held(&held);
             self.store.release(held);
             self.learn(range, &body);
@@ -223,11 +256,26 @@ impl Context<'_> {
         }
     }
 
-    fn mark_known(&mut self, range: BitRange) {
+    /// Like [`Self::accept`] for a piece, whose `digest` is then not computed again.
+    pub(crate) fn accept_piece(&mut self, held: Held, digest: Digest) {
+        if !self.filled().overlaps(held.range) {
+            self.state.digests.insert(held.range.start, (held.range.end, digest));
+        }
+        self.accept(held);
+    }
+
+    pub(super) fn mark_known(&mut self, range: BitRange) {
         self.state.known.insert(range);
         self.state.fresh.insert(range);
         self.state.known_bits += range.len();
         self.note_progress();
+        // With a digest a higher rung may want the read after all, so it stands until the proof.
+        if self.rung().is_none() {
+            self.withdraw_reads(range);
+        }
+    }
+
+    pub(super) fn withdraw_reads(&mut self, range: BitRange) {
         for part in self.state.pending.within(range) {
             self.withdraw(part.into());
         }
@@ -252,7 +300,7 @@ impl Context<'_> {
     /// Without one, sends to it are dropped.
     pub fn session(&self, peer: PeerId) -> Option<u64> {
         let link = self.link(peer);
-        link.is_joined().then_some(link.session)
+        (link.is_joined() && !self.is_off_rung(peer)).then_some(link.session)
     }
 
     /// Whether `peer` says that it knows everything. From a liar, that means nothing.
@@ -272,12 +320,16 @@ impl Context<'_> {
 
     /// Sends a message that fits [`Params::room_bytes`], unless `to` could not decode it.
     pub fn send(&mut self, to: PeerId, message: &Message) {
+        self.send_tagged(to, None, message);
+    }
+
+    pub(crate) fn send_tagged(&mut self, to: PeerId, tag: Option<Tag>, message: &Message) {
         if self.takes(to, message) {
-            self.act(Action::Send(to, message.encode()));
+            self.act(Action::Send(to, message.encode_tagged(tag)));
         }
     }
 
-    /// Likewise to every other peer.
+    /// Like [`Self::send`], to every other peer.
     pub fn broadcast(&mut self, message: &Message) {
         let frame = message.encode();
         for to in self.params().others() {
@@ -290,7 +342,7 @@ impl Context<'_> {
     /// Sends a known range, cut from its start into frames of [`Params::frame_bits`]. Short ranges
     /// that are sent in a row share frames. A peer that claims to be complete is sent nothing.
     pub fn send_data(&mut self, to: PeerId, label: u32, range: BitRange) {
-        debug_assert!(self.knows(range), "{range:?} is not known");
+        debug_assert!(self.filled().covers(range), "{range:?} is not known");
         let wanted = !range.is_empty() && !self.claims_complete(to);
         if !wanted || !self.takes(to, &Message::Data { label, range }) {
             return;
@@ -316,11 +368,18 @@ impl Context<'_> {
     }
 
     /// Records proof that a peer lied. One convict more than the budget fails the download.
+    ///
+    /// With a digest the rung's budget may be too low, which makes it no proof. The peer is then
+    /// treated as a convict only until the rung ends, and one too many loses the rung.
     pub fn convict(&mut self, conviction: Conviction) {
         if std::mem::replace(&mut self.state.links[conviction.peer.index()].convicted, true) {
             return;
         }
         self.state.convictions.push(conviction);
+        if let Some(grades) = &mut self.state.grades {
+            grades.is_lost = self.state.convictions.len() > usize::from(grades.rung);
+            return self.notice(Notice::SetAside(conviction.peer));
+        }
         self.notice(Notice::Convicted(conviction));
         let max_liars = self.max_liars();
         if self.convicts() > max_liars {
@@ -334,9 +393,9 @@ impl Context<'_> {
         }
     }
 
-    /// Whether the download has failed. Nothing that a protocol does then has any effect.
+    /// Whether the download has failed or its rung is lost, so that the protocol should stop.
     pub fn has_failed(&self) -> bool {
-        self.state.failed
+        self.state.failed || self.state.grades.as_ref().is_some_and(|grades| grades.is_lost)
     }
 
     pub(crate) fn link(&self, peer: PeerId) -> &Link {

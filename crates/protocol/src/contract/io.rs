@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::data_send::DataSend;
-use crate::vocabulary::{BitRange, Conviction, PeerId};
+use super::{data_send::DataSend, store::Held};
+use crate::vocabulary::{BitRange, Conviction, PeerId, Runs};
 
 /// Names a timer. Timers are never cancelled; a stale one is ignored when it fires.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -21,6 +21,8 @@ pub enum Event {
     /// The peer's next connection takes the messages of wire version 2. Feed it just before
     /// [`Event::LinkUp`].
     SpeaksV2(PeerId),
+    /// Likewise, the peer has the same digest as this download, and climbs the ladder too.
+    SharesDigest(PeerId),
     /// A fresh connection to a peer. No frame crosses from one connection into the next.
     LinkUp(PeerId),
     /// A connection died, or the peer turned out to be fetching something else.
@@ -37,6 +39,8 @@ pub enum Event {
     Probed(ProbeId, Vec<bool>),
     /// The source will deliver no more. The download goes on from its peers while that can succeed.
     SourceFailed,
+    /// The bits that an [`Action::Check`] found to match their digest.
+    Checked(Runs),
     /// A timer fired. Firing early or late may raise the cost, but never makes an output wrong.
     Timer(TimerId),
 }
@@ -54,13 +58,16 @@ pub enum Action {
     Withdraw(BitRange),
     /// Read single bits from the source, as one query.
     Probe(ProbeId, Vec<u64>),
+    /// Hash the array. Nothing is written to it until the answer, [`Event::Checked`].
+    Check(Check),
     /// Fire a timer after this long.
     SetTimer(TimerId, Duration),
     /// Tell the user.
     Notice(Notice),
-    /// The store holds the whole array. The download goes on answering others.
+    /// The store holds the whole array, proved if there is a digest. The download goes on answering.
     Complete,
-    /// More peers were convicted than may lie, so what is in the store may be wrong. The last action.
+    /// What is in the store cannot be trusted: more peers were convicted than may lie, or it does
+    /// not match the digest. The last action.
     Failed(String),
     /// The source has failed and the peers cannot make up for it: fail with the source's error.
     /// The last action.
@@ -69,6 +76,15 @@ pub enum Action {
     Crash,
     /// An injected fault: drop every connection.
     ResetLinks,
+}
+
+/// A version of the array to hash. Each digest proves all of its file's bits, or none.
+#[derive(Clone, Debug)]
+pub struct Check {
+    /// The bits that are proved already, and need no hashing.
+    pub proved: Runs,
+    /// Held bodies to read in place of the array's own, ascending.
+    pub overlay: Vec<Held>,
 }
 
 impl Action {
@@ -98,6 +114,18 @@ pub enum Notice {
     Relieved,
     /// The download stalled on these peers, and reads the rest itself.
     GaveUp(Vec<PeerId>),
+    /// A download with a digest climbed to this rung.
+    Rung(u16),
+    /// A peer is left out for the rest of the rung. It may have passed on a lie in good faith.
+    SetAside(PeerId),
+    /// This peer says that it is verified, and its version is being fetched.
+    Trying(PeerId),
+    /// That holder's version, or else the download's own, does not match the digest.
+    Mismatch(Option<PeerId>),
+    /// That holder's version, or else the download's own, matches the digest.
+    Verified(Option<PeerId>),
+    /// The check failed on the top rung, so that only a holder can help.
+    Exhausted,
 }
 
 /// What a download is waiting for.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::vocabulary::{Pace, Status};
+use crate::vocabulary::{Pace, Standing, Status};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Reach {
@@ -28,6 +28,12 @@ pub(crate) struct Link {
     /// Whether this connection takes wire version 2, and whether the next will.
     pub(crate) speaks_v2: bool,
     pub(crate) will_speak_v2: bool,
+    /// Whether it was without this peer's digest when it last connected, and whether it will have
+    /// it on the next connection.
+    pub(crate) lacks_digest: bool,
+    pub(crate) will_share_digest: bool,
+    /// What it has said of its climb, on this connection or else on the last.
+    pub(crate) standing: Standing,
     /// What it last said of its source on this connection, and when.
     pub(crate) pace: Option<(Duration, Pace)>,
     /// When it said, on this connection, that it is taking over this peer's share.

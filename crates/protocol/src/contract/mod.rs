@@ -5,20 +5,25 @@
 
 mod context;
 mod data_send;
+mod graded;
+mod grades;
 mod io;
 mod link;
 mod protocol;
 mod state;
 mod store;
+mod testimony;
 
 pub use self::{
     context::Context,
     data_send::{DataSend, SendQueue},
-    io::{Action, Event, Notice, ProbeId, TimerId, WaitEnd, Waiting},
+    grades::Holdings,
+    io::{Action, Check, Event, Notice, ProbeId, TimerId, WaitEnd, Waiting},
     protocol::Protocol,
     store::{Held, MemoryStore, Store},
 };
 pub(crate) use self::{
+    grades::Worth,
     link::{Link, Reach},
     state::State,
 };

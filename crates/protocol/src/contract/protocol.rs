@@ -46,6 +46,9 @@ pub trait Protocol: Send {
     /// The peers whose messages it is waiting for.
     fn waiting_for(&mut self, cx: &Context) -> Vec<PeerId>;
 
+    /// Ends it early, for a download that skips to a higher rung. It must release what it holds.
+    fn abandon(self: Box<Self>, _cx: &mut Context) {}
+
     /// Whether it could go on, but chooses to wait. That is not a stall.
     fn is_patient(&self) -> bool {
         false

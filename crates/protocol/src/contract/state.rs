@@ -7,10 +7,11 @@ use std::{
 };
 
 use super::{
+    grades::{Grades, Holdings},
     io::{Action, TimerId},
     link::Link,
 };
-use crate::vocabulary::{Conviction, Params, Runs};
+use crate::vocabulary::{Conviction, Digest, Params, Runs};
 
 /// A download's state, apart from its store and its protocol.
 pub(crate) struct State {
@@ -19,6 +20,11 @@ pub(crate) struct State {
     pub(crate) links: Vec<Link>,
     pub(crate) known: Runs,
     pub(crate) known_bits: u64,
+    /// Only in a download with a digest, where `known` is what has settled on the current rung.
+    pub(crate) grades: Option<Box<Grades>>,
+    /// The digests of pieces in the array, by the piece's start and with its end. Most peers
+    /// ask for the same ones, so each is computed once.
+    pub(super) digests: BTreeMap<u64, (u64, Digest)>,
     /// Known, but not yet announced to the protocol.
     pub(crate) fresh: Runs,
     /// Asked of the source, and not yet delivered.
@@ -48,6 +54,11 @@ pub(crate) struct State {
 }
 
 impl State {
+    pub(crate) fn with_digest(params: Params, holdings: Holdings) -> Self {
+        let (grades, known) = Grades::new(&params, holdings);
+        Self { grades: Some(Box::new(grades)), ..Self::new(params, known) }
+    }
+
     pub(crate) fn new(params: Params, known: Runs) -> Self {
         Self {
             params,
@@ -55,6 +66,8 @@ impl State {
             links: vec![Link::default(); params.settings.peers()],
             known_bits: known.count(),
             known,
+            grades: None,
+            digests: BTreeMap::new(),
             fresh: Runs::default(),
             pending: Runs::default(),
             pending_probes: 0,

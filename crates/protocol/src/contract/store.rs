@@ -7,7 +7,7 @@ use bytes::Bytes;
 use crate::vocabulary::{BitRange, Digest};
 
 /// A claim ticket for an unconfirmed body.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Held {
     /// The store's name for it.
     pub id: u64,
@@ -20,7 +20,8 @@ pub struct Held {
 /// The calls cannot fail, which keeps error paths out of every protocol. A store that can fail
 /// remembers its first error, and its driver checks for one before carrying out any action.
 pub trait Store {
-    /// Settles `range`, none of which was settled before. Bits outside it stay as they are.
+    /// Settles `range`. Bits outside it stay as they are. Only a download with a digest writes bits
+    /// that it has written before, or began with.
     fn write(&mut self, range: BitRange, body: &[u8]);
 
     /// The body of a settled range.

@@ -4,11 +4,13 @@
 //! use the chunk counts that the protocols really use. They hold for one life of a peer, and lapse
 //! if it gives up on the others.
 
+mod ladder;
 mod multi_crash;
 mod witness;
 
 use serde::Serialize;
 
+pub use self::ladder::RungCost;
 use crate::{
     algorithms::{committee, cycles::Schedule},
     shared::pieces::Pieces,
@@ -76,6 +78,17 @@ impl Cost {
 #[doc(hidden)]
 pub fn max_query_bits(params: &Params) -> u64 {
     bound(params).0
+}
+
+/// The cost of fetching `bits` with `witness` and a digest, when this many `liars` lie.
+pub fn with_digest(settings: &Settings, bits: u64, liars: usize) -> RungCost {
+    ladder::rung_cost(&any_peer(settings, bits), liars.min(settings.top_rung()))
+}
+
+/// A bound on Q for a download with a digest that climbs no higher than `rung`.
+#[doc(hidden)]
+pub fn max_ladder_bits(params: &Params, rung: usize) -> u64 {
+    ladder::max_query_bits(params, rung)
 }
 
 /// What to tell someone who is about to fetch `bits` with these settings.
@@ -161,7 +174,7 @@ fn bound(params: &Params) -> (u64, &'static str) {
             "a probe for each liar, spent only by a peer that joins late",
         ),
         ProtocolKind::Witness => {
-            let (chunks, allowance) = witness::most_chunks(params);
+            let (chunks, allowance) = witness::most_chunks(params, settings.max_liars() + 1);
             (of_chunks(chunks) + probes, allowance)
         }
         ProtocolKind::TwoCycle | ProtocolKind::MultiCycle => {

@@ -15,11 +15,10 @@ const SEARCH_STEPS: f64 = (1 << 24) as f64;
 /// Peers times positions, beyond which dealing out the roster takes over a second.
 const LARGEST_ROSTER: usize = 1 << 20;
 
-/// The bound, and what it allows for.
-pub(super) fn most_chunks(params: &Params) -> (u64, &'static str) {
+/// The bound when a piece needs this many `reports`, and what it allows for.
+pub(super) fn most_chunks(params: &Params, reports: usize) -> (u64, &'static str) {
     let settings = &params.settings;
-    let (peers, faults, reports) =
-        (settings.peers(), settings.max_faults(), settings.max_liars() + 1);
+    let (peers, faults) = (settings.peers(), settings.max_faults());
     let orders = Pieces::new(params).chunks_per_peer();
     let positions = peers.min(reports + faults);
     if peers * positions > LARGEST_ROSTER {

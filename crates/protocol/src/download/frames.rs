@@ -2,13 +2,13 @@
 
 use bytes::Bytes;
 
-use crate::vocabulary::{BitRange, Message, Params, Violation};
+use crate::vocabulary::{BitRange, Message, Params, Tag, Violation};
 
-/// Passes each message in `frame` to `take`, with its body. Packed ranges come as `Data`.
+/// Passes each message in `frame` to `take`, with its tag and body. Packed ranges come as `Data`.
 pub(super) fn open(
     params: Params,
     frame: &Bytes,
-    mut take: impl FnMut(Message, Bytes) -> Result<(), Violation>,
+    mut take: impl FnMut(Option<Tag>, Message, Bytes) -> Result<(), Violation>,
 ) -> Result<(), Violation> {
     if frame.len() > params.settings.max_message_bytes() {
         return Err(Violation::new(format_args!("a message of {} bytes", frame.len())));
@@ -18,7 +18,8 @@ pub(super) fn open(
         false => Err(Violation::new(format_args!("data for the bits {range:?}"))),
     };
     let wrong_length = || Err(Violation::new("data of the wrong length"));
-    match Message::decode(frame)? {
+    let (tag, message, body) = Message::decode_tagged(frame)?;
+    match (message, body) {
         (Message::Packed { label, ranges }, mut bodies) => {
             let mut bytes = 0_u64;
             for &range in &ranges {
@@ -28,7 +29,11 @@ pub(super) fn open(
                 return wrong_length();
             }
             ranges.into_iter().try_for_each(|range| {
-                take(Message::Data { label, range }, bodies.split_to(range.byte_len() as usize))
+                take(
+                    tag,
+                    Message::Data { label, range },
+                    bodies.split_to(range.byte_len() as usize),
+                )
             })
         }
         (message @ Message::Data { range, .. }, body) => {
@@ -36,8 +41,8 @@ pub(super) fn open(
             if check(range)?.byte_len() != body.len() as u64 && !message.is_about_pieces() {
                 return wrong_length();
             }
-            take(message, body)
+            take(tag, message, body)
         }
-        (message, body) => take(message, body),
+        (message, body) => take(tag, message, body),
     }
 }

@@ -9,9 +9,6 @@ const RENEWAL_BYTES: u64 = 256 << 10;
 /// long again as the download took.
 const MOST_STAYS: u32 = 60;
 
-/// Time for a machine to reboot, or for its pod to be scheduled again.
-const LONGEST_ABSENCE: Duration = Duration::from_secs(300);
-
 /// A finished peer's stay. Its driver asks now and then whether it is over.
 #[derive(Debug)]
 pub struct Linger {
@@ -25,13 +22,6 @@ impl Linger {
     /// Starts a stay `now`, with `sent_bytes` sent so far.
     pub fn new(stay: Duration, now: Duration, sent_bytes: u64) -> Self {
         Self { stay, began: now, since: now, sent_bytes }
-    }
-
-    /// Starts the stay again for a peer that is down, unless it has been down too long.
-    pub fn await_return(&mut self, now: Duration) {
-        if now - self.began < LONGEST_ABSENCE {
-            self.since = now;
-        }
     }
 
     /// Whether it is time to leave, with `sent_bytes` sent so far.

@@ -10,6 +10,7 @@
 
 mod catch_up;
 mod frames;
+mod ladder;
 mod linger;
 mod orchestrator;
 mod pace;
@@ -22,8 +23,8 @@ use std::{mem, time::Duration};
 pub use self::linger::Linger;
 use self::orchestrator::Orchestrator;
 use crate::{
-    contract::{Action, Context, Event, Protocol, Reach, State, Store, Waiting},
-    vocabulary::{Params, PeerId, Runs, Violation},
+    contract::{Action, Context, Event, Holdings, Protocol, Reach, State, Store, Waiting},
+    vocabulary::{Params, PeerId, ProtocolKind, Runs, Violation},
 };
 
 /// An honest peer's download, over a store of type `S`.
@@ -35,8 +36,21 @@ pub struct Download<S> {
 
 impl<S: Store> Download<S> {
     /// A download whose `store` already holds the settled bits `known`.
-    pub fn new(params: Params, mut store: S, known: Runs) -> Self {
-        let mut state = State::new(params, known);
+    pub fn new(params: Params, store: S, known: Runs) -> Self {
+        Self::start(State::new(params, known), store)
+    }
+
+    /// A download that has a trusted digest, and so climbs the ladder. Its driver must answer
+    /// [`Action::Check`].
+    ///
+    /// # Panics
+    /// Unless the protocol is `witness`.
+    pub fn with_digest(params: Params, store: S, holdings: Holdings) -> Self {
+        assert_eq!(params.settings.protocol(), ProtocolKind::Witness, "only witness has rungs");
+        Self::start(State::with_digest(params, holdings), store)
+    }
+
+    fn start(mut state: State, mut store: S) -> Self {
         let orchestrator = Orchestrator::new(&mut Context { state: &mut state, store: &mut store });
         Self { state, store, orchestrator }
     }
@@ -74,6 +88,12 @@ impl<S: Store> Download<S> {
         orchestrator.drop_peer(&mut cx, peer, violation);
     }
 
+    /// Says that data may arrive from a source whose version of the object is not this peer's. The
+    /// digest catches that, but a peer without it would not, so it is given only what is proved.
+    pub fn expect_other_versions(&mut self) {
+        self.state.grades.iter_mut().for_each(|grades| grades.may_mix_versions = true);
+    }
+
     /// What holds the download up.
     pub fn waiting(&mut self) -> Waiting {
         let (orchestrator, cx) = self.split();
@@ -106,7 +126,12 @@ impl<S: Store> Download<S> {
         &self.state.known
     }
 
-    /// How many bits are settled.
+    /// The rung that it is on, if it has a digest.
+    pub fn rung(&self) -> Option<u16> {
+        self.state.grades.as_ref().map(|grades| grades.rung)
+    }
+
+    /// How many bits are settled, on the current rung if there is one.
     pub fn known_bits(&self) -> u64 {
         self.state.known_bits
     }

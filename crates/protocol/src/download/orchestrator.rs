@@ -7,6 +7,7 @@ use bytes::Bytes;
 use super::{
     catch_up::CatchUp,
     frames,
+    ladder::{Incoming, Ladder, Step},
     pace::PaceMeter,
     stage::Stage,
     stall::StallWatch,
@@ -16,7 +17,7 @@ use crate::{
     algorithms::protocol_for,
     contract::{Action, Context, Event, Notice, Protocol, Reach, WaitEnd, Waiting},
     shared::pieces::{Collector, Server, answer_want},
-    vocabulary::{Message, PeerId, Status, Violation},
+    vocabulary::{Message, PeerId, Standing, Status, Tag, Violation},
 };
 
 type Starter = Box<dyn FnOnce(&mut Context) -> Box<dyn Protocol> + Send>;
@@ -24,6 +25,8 @@ type Starter = Box<dyn FnOnce(&mut Context) -> Box<dyn Protocol> + Send>;
 /// The parts of a download that act through a [`Context`].
 pub(super) struct Orchestrator {
     stage: Stage,
+    /// Only in a download with a digest, whose `stage` starts afresh on each rung.
+    ladder: Option<Box<Ladder>>,
     server: Server,
     pace: PaceMeter,
     stall: StallWatch,
@@ -39,6 +42,7 @@ impl Orchestrator {
     pub(super) fn new(cx: &mut Context) -> Self {
         Self {
             stage: Stage::Survey(Survey::start(cx)),
+            ladder: cx.rung().map(|_| Box::new(Ladder::new(cx))),
             server: Server::new(cx.params()),
             pace: PaceMeter::default(),
             stall: StallWatch::default(),
@@ -52,6 +56,7 @@ impl Orchestrator {
         self.needs_advance = true;
         match event {
             Event::SpeaksV2(peer) => cx.state.links[peer.index()].will_speak_v2 = true,
+            Event::SharesDigest(peer) => cx.state.links[peer.index()].will_share_digest = true,
             Event::LinkUp(peer) => self.set_reach(cx, peer, Reach::Up),
             Event::LinkDown(peer) => self.set_reach(cx, peer, Reach::Lost),
             Event::Unreachable(peer) if cx.link(peer).reach == Reach::Untried => {
@@ -62,7 +67,7 @@ impl Orchestrator {
             }
             Event::Frame(from, frame) if cx.link(from).is_up() => {
                 let params = *cx.params();
-                let take = |message, body| self.on_message(cx, from, message, body);
+                let take = |tag, message, body| self.on_message(cx, from, tag, message, body);
                 if let Err(violation) = frames::open(params, &frame, take) {
                     self.drop_peer(cx, from, violation);
                 }
@@ -72,7 +77,7 @@ impl Orchestrator {
                 cx.state.pending.remove(range);
                 cx.note_progress();
                 self.pace.on_delivery(cx, range.len());
-                cx.learn(range, &covering);
+                cx.learn_from_source(range, &covering);
             }
             Event::Probed(id, values) => {
                 cx.state.pending_probes -= 1;
@@ -80,9 +85,13 @@ impl Orchestrator {
                 self.stage.on_probe(cx, id, &values);
             }
             Event::SourceFailed => self.pace.on_failure(cx),
+            Event::Checked(proved) => {
+                self.ladder.iter_mut().for_each(|it| it.on_checked(cx, &proved))
+            }
             Event::Timer(id) => {
                 cx.state.alarms.retain(|_, alarm| *alarm != id);
                 self.stage.on_timer(cx, id);
+                self.ladder.iter_mut().for_each(|ladder| ladder.on_timer(cx, id));
             }
         }
     }
@@ -102,6 +111,8 @@ impl Orchestrator {
             link.session += 1;
             (link.status, link.pace, link.moved_on_at) = (None, None, None);
             link.speaks_v2 = mem::take(&mut link.will_speak_v2);
+            link.lacks_digest = !mem::take(&mut link.will_share_digest);
+            link.standing = Standing::default();
             self.greet(cx, peer);
         }
         self.server.forget(peer);
@@ -120,6 +131,7 @@ impl Orchestrator {
             }
         }
         PaceMeter::on_link_up(cx, peer);
+        self.ladder.iter().for_each(|ladder| ladder.tell_standing(cx, peer));
         cx.act(Action::Send(peer, Message::Status(self.status).encode()));
     }
 
@@ -135,22 +147,36 @@ impl Orchestrator {
         &mut self,
         cx: &mut Context,
         from: PeerId,
+        tag: Option<Tag>,
         message: Message,
         body: Bytes,
     ) -> Result<(), Violation> {
-        let now = cx.now();
+        let (now, grade) = (cx.now(), tag.map(|tag| tag.grade));
+        if (tag.is_some() || matches!(message, Message::Standing(_)))
+            && cx.grade_to_ask(from).is_none()
+        {
+            return Err(Violation::foreign());
+        }
         match message {
             Message::Status(status) => self.note_status(cx, from, status),
             Message::Pace(pace) => cx.state.links[from.index()].pace = Some((now, pace)),
             Message::MovedOn => _ = cx.state.links[from.index()].moved_on_at.get_or_insert(now),
-            Message::Ask { form, pieces } => return self.server.on_ask(cx, from, form, &pieces),
-            Message::Want(pieces) => answer_want(cx, from, &pieces),
+            Message::Standing(standing) => cx.state.links[from.index()].standing.merge(standing),
+            Message::Ask { form, pieces } => {
+                return self.server.on_ask(cx, from, grade, form, &pieces);
+            }
+            Message::Want(pieces) => answer_want(cx, from, tag, &pieces),
             message => {
                 if message.is_for_workers() {
                     // This may have overtaken the status that announced it.
                     self.note_status(cx, from, Status::Working);
                 }
-                return self.stage.on_message(cx, from, message, body);
+                return match &mut self.ladder {
+                    None => self.stage.on_message(cx, from, message, body),
+                    Some(ladder) => {
+                        ladder.on_answer(cx, &mut self.stage, Incoming { from, tag, message, body })
+                    }
+                };
             }
         }
         Ok(())
@@ -170,9 +196,13 @@ impl Orchestrator {
         let stall = self.stall.deadline(cx).filter(|_| matches!(self.stage, Stage::Working(_)));
         let until = patience.map(|end| (end, WaitEnd::TakeOver));
         let until = until.or(stall.map(|end| (end, WaitEnd::GiveUp)));
+        let mut peers = self.stage.waiting_for(cx);
+        if let (Some(ladder), true) = (&self.ladder, peers.is_empty()) {
+            peers.extend(ladder.waiting_for());
+        }
         Waiting {
             source: cx.is_reading() && !cx.source_has_failed() && !cx.is_complete(),
-            peers: self.stage.waiting_for(cx),
+            peers,
             until: until.filter(|_| !cx.is_complete()),
         }
     }
@@ -187,23 +217,44 @@ impl Orchestrator {
                 self.server.on_learned(cx, range.clone().into());
                 self.stage.on_learned(cx, range.into());
             }
-            let moved_on = self.advance_stage(cx);
-            if cx.has_failed() || (!moved_on && cx.state.fresh.is_empty()) {
+            let was_lost = cx.has_failed();
+            let moved_on = self.advance_ladder(cx) || self.advance_stage(cx);
+            let is_still = !moved_on && cx.state.fresh.is_empty() && was_lost == cx.has_failed();
+            if cx.state.failed || is_still {
                 break;
             }
         }
         self.server.answer(cx);
         self.stall.advance(cx, &mut self.stage);
         self.pace.follow(cx);
-        if cx.is_complete() && self.status != Status::Complete {
+        if cx.is_finished() && self.status != Status::Complete {
             self.announce(cx, Status::Complete);
             cx.act(Action::Complete);
         }
     }
 
+    /// Says whether it did anything.
+    fn advance_ladder(&mut self, cx: &mut Context) -> bool {
+        let Some(ladder) = &mut self.ladder else { return false };
+        let step = ladder.advance(cx, &self.stage);
+        if step == Step::Climbed {
+            // A peer that has not begun to read may yet be spared it.
+            let is_working = matches!(self.stage, Stage::Working(_));
+            let survey = if is_working { Survey::OVER } else { Survey::start(cx) };
+            mem::replace(&mut self.stage, Stage::Survey(survey)).abandon(cx);
+            if is_working {
+                self.start_protocol(cx);
+            }
+        }
+        step != Step::Stayed
+    }
+
     /// Says whether a new stage began.
     fn advance_stage(&mut self, cx: &mut Context) -> bool {
         match &mut self.stage {
+            Stage::Survey(_) if self.ladder.as_ref().is_some_and(|it| it.holds_up(cx)) => {
+                return false;
+            }
             Stage::Survey(survey) => match survey.verdict(cx) {
                 None => return false,
                 Some(Verdict::Work) => self.start_protocol(cx),
@@ -231,7 +282,9 @@ impl Orchestrator {
 
     /// Even a peer that caught up runs the protocol, since those still at work count on it.
     fn start_protocol(&mut self, cx: &mut Context) {
-        self.announce(cx, Status::Working);
+        if self.status == Status::Joining {
+            self.announce(cx, Status::Working);
+        }
         if let Stage::CatchUp(catch_up) = mem::replace(&mut self.stage, Stage::Survey(Survey::OVER))
         {
             cx.hand_over(catch_up.collector);

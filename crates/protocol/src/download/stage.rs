@@ -66,6 +66,14 @@ impl Stage {
         }
     }
 
+    pub(super) fn abandon(self, cx: &mut Context) {
+        match self {
+            Self::Survey(_) => {}
+            Self::CatchUp(catch_up) => catch_up.collector.abandon(cx),
+            Self::Working(protocol) => protocol.abandon(cx),
+        }
+    }
+
     pub(super) fn is_patient(&self) -> bool {
         matches!(self, Self::Working(protocol) if protocol.is_patient())
     }

@@ -30,7 +30,7 @@ impl StallWatch {
             return;
         }
         let (failed, now) = (cx.source_has_failed(), cx.now());
-        let excused = !failed && (cx.is_reading() || stage.is_patient());
+        let excused = cx.is_checking() || (!failed && (cx.is_reading() || stage.is_patient()));
         if std::mem::replace(&mut self.excused, excused) || excused {
             cx.note_progress();
         }
@@ -102,8 +102,12 @@ fn last_progress(cx: &Context) -> Duration {
 }
 
 fn may_be_helped(cx: &Context) -> bool {
-    let able = trusted(cx).filter(|link| link.is_up() && !link.is_sourceless());
-    cx.settings().protocol() != ProtocolKind::Naive && able.count() >= enough(cx)
+    let others = cx.params().others().map(|peer| cx.link(peer));
+    let able = others.filter(|link| link.is_up() && !link.is_sourceless());
+    let able = able.filter(|link| !link.convicted || cx.rung().is_some());
+    // With a digest, any one of them may become a holder.
+    let needed = if cx.rung().is_some() { 1 } else { enough(cx) };
+    cx.settings().protocol() != ProtocolKind::Naive && able.count() >= needed
 }
 
 /// Whether more of the awaited peers have no source than may be faulty, so that no wait will help.

@@ -38,7 +38,7 @@ impl Survey {
         let wait = cx.params().patience.after(Duration::ZERO).min(LONGEST);
         let (protocol, peers) = (cx.settings().protocol(), cx.settings().peers());
         let too_large = protocol.is_randomized() && peers > MOST_RANDOMIZED_PEERS;
-        let useful = protocol != ProtocolKind::Naive && !too_large && !cx.is_complete();
+        let useful = protocol != ProtocolKind::Naive && !too_large && !cx.is_finished();
         if !useful || wait.is_zero() {
             return Self::OVER;
         }
@@ -50,7 +50,7 @@ impl Survey {
     }
 
     pub(super) fn verdict(&self, cx: &mut Context) -> Option<Verdict> {
-        if self.skipped {
+        if self.skipped || cx.is_finished() {
             return Some(Verdict::Work);
         }
         let (mut complete, mut incomplete, mut unresolved) = (0, 0, 0);

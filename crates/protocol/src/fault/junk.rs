@@ -1,5 +1,7 @@
 //! What `flood` and `malformed` send.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 use rand::{Rng, RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -8,7 +10,9 @@ use crate::{
     algorithms::{crash::Owners, cycles::Schedule},
     contract::{Action, DataSend},
     shared::pieces::Pieces,
-    vocabulary::{BitRange, Forgery, Form, Message, Params, PeerId, ProtocolKind},
+    vocabulary::{
+        BitRange, Forgery, Form, Grade, Message, Params, PeerId, ProtocolKind, Standing, Tag,
+    },
 };
 
 /// Ranges to forge, with their labels, and other messages.
@@ -22,6 +26,8 @@ pub(super) struct Junk {
     /// Empty but in the randomized protocols.
     schedule: Schedule,
     picks: Vec<BitRange>,
+    /// The peers that take tagged messages.
+    climbers: BTreeSet<PeerId>,
     rng: ChaCha8Rng,
 }
 
@@ -40,7 +46,30 @@ impl Junk {
             Schedule { cycles: vec![] }
         };
         let (pieces, picks) = (Pieces::new(params), schedule.picks(params));
-        Self { params: *params, pieces, asking_phases, schedule, picks, rng }
+        Self {
+            params: *params,
+            pieces,
+            asking_phases,
+            schedule,
+            picks,
+            climbers: BTreeSet::new(),
+            rng,
+        }
+    }
+
+    pub(super) fn on_shared_digest(&mut self, peer: PeerId) {
+        self.climbers.insert(peer);
+    }
+
+    /// A tag for any rung or for a holder's answer, if `to` takes tags.
+    fn any_tag(&mut self, to: PeerId) -> Option<Tag> {
+        self.climbers.contains(&to).then(|| {
+            let rung = self.rng.random_range(0..=self.params.settings.top_rung() as u16 + 1);
+            Tag {
+                grade: rung.checked_sub(1).map_or(Grade::Proved, Grade::Rung),
+                sure: self.rng.random(),
+            }
+        })
     }
 
     /// Well-formed messages that nobody wants. Half the peers also get messages past their limits;
@@ -52,12 +81,19 @@ impl Junk {
         } else {
             self.strings_and_offers(past_limits)
         };
+        let tag = self.any_tag(to);
+        let boast = Message::Standing(Standing { raised: past_limits, exhausted: true });
+        let frames = messages.iter().map(|message| message.encode_tagged(tag));
+        let frames = frames.chain(tag.map(|_| boast.encode()));
         let data = data.into_iter().filter(|(_, range)| !range.is_empty()).map(|(label, range)| {
             let forgery = Some(Forgery::Noise(self.rng.next_u64()));
             let step_bits = self.params.frame_bits();
-            Action::SendData(to, DataSend::new(label, range, step_bits).forged(forgery))
+            Action::SendData(
+                to,
+                DataSend::new(tag.map_or(label, Tag::label), range, step_bits).forged(forgery),
+            )
         });
-        data.chain(messages.iter().map(|message| Action::Send(to, message.encode()))).collect()
+        data.chain(frames.map(|frame| Action::Send(to, frame))).collect()
     }
 
     fn answers_and_requests(&mut self, past_limits: bool) -> Burst {

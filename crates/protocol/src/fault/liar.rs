@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, time::Duration};
 
 use bytes::Bytes;
 
-use super::{junk::Junk, spec::Fault};
+use super::{impostor, junk::Junk, spec::Fault};
 use crate::{
     contract::{Action, Store, TimerId},
     shared::pieces::Pieces,
@@ -68,6 +68,15 @@ impl Liar {
         vec![action; 1 + usize::from(twice)]
     }
 
+    /// An impostor's answers to `frame`, which the honest download then does not see.
+    pub(super) fn impersonate(&self, from: PeerId, frame: &Bytes) -> Option<Vec<Action>> {
+        self.tells(Fault::Impostor).then(|| impostor::answer(&self.params, from, frame))?
+    }
+
+    pub(super) fn on_shared_digest(&mut self, peer: PeerId) {
+        self.junk.on_shared_digest(peer);
+    }
+
     /// Notes a connection's start or end, and returns what to send on it at once.
     pub(super) fn on_link(&mut self, peer: PeerId, up: bool) -> Vec<Action> {
         if !up || !self.tells(Fault::Flood) {
@@ -112,19 +121,20 @@ impl Liar {
     }
 
     fn forge_frame(&self, to: PeerId, frame: Bytes, store: &mut dyn Store) -> Bytes {
-        match (Message::decode(&frame), self.forgery(to)) {
-            (Ok((Message::Status(_), _)), _) if self.tells(Fault::Bait) => {
+        let Ok((tag, message, _)) = Message::decode_tagged(&frame) else { return frame };
+        match (message, self.forgery(to)) {
+            (Message::Status(_), _) if self.tells(Fault::Bait) || self.tells(Fault::Impostor) => {
                 Message::Status(Status::Complete).encode()
             }
-            (Ok((Message::Heard { phase, mut peers }, _)), _) if self.tells(Fault::Bait) => {
+            (Message::Heard { phase, mut peers }, _) if self.tells(Fault::Bait) => {
                 peers.iter_mut().for_each(|(_, heard)| *heard = true);
                 Message::Heard { phase, peers }.encode()
             }
-            (Ok((Message::Digests(mut digests), _)), Some(forgery)) => {
+            (Message::Digests(mut digests), Some(forgery)) => {
                 for (piece, digest) in &mut digests {
                     forge_digest(forgery, self.pieces.range(*piece), digest, store);
                 }
-                Message::Digests(digests).encode()
+                Message::Digests(digests).encode_tagged(tag)
             }
             _ => frame,
         }
@@ -141,7 +151,9 @@ fn forge_digest(forgery: Forgery, range: BitRange, digest: &mut Digest, store: &
 
 fn is_report(action: &Action) -> bool {
     match action {
-        Action::Send(_, frame) => matches!(Message::decode(frame), Ok((Message::Digests(_), _))),
+        Action::Send(_, frame) => {
+            matches!(Message::decode_tagged(frame), Ok((_, Message::Digests(_), _)))
+        }
         _ => true,
     }
 }

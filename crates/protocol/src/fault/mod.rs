@@ -4,6 +4,7 @@
 //! driver: the [`Liar`] rewrites them, the [`Brake`] delays them, and a crash cuts them off.
 
 mod brake;
+mod impostor;
 mod junk;
 mod liar;
 mod spec;
@@ -16,7 +17,7 @@ use self::{
     liar::{COLLUSION_SEED, FLOOD_TIMER, Liar},
 };
 use crate::{
-    contract::{Action, Context, Event, Notice, Protocol, Store, TimerId},
+    contract::{Action, Context, Event, Holdings, Notice, Protocol, Store, TimerId},
     download::Download,
     vocabulary::{Message, Params, Runs},
 };
@@ -45,12 +46,25 @@ struct Injector {
 
 impl<S: Store> Actor<S> {
     /// A download with `faults`, whose `store` already holds the settled bits `known`.
-    pub fn new(mut params: Params, store: S, known: Runs, faults: &[Fault]) -> Self {
+    pub fn new(params: Params, store: S, known: Runs, faults: &[Fault]) -> Self {
+        Self::wrap(params, faults, |params| Download::new(params, store, known))
+    }
+
+    /// See [`Download::with_digest`].
+    pub fn with_digest(params: Params, store: S, holdings: Holdings, faults: &[Fault]) -> Self {
+        Self::wrap(params, faults, |params| Download::with_digest(params, store, holdings))
+    }
+
+    fn wrap(
+        mut params: Params,
+        faults: &[Fault],
+        start: impl FnOnce(Params) -> Download<S>,
+    ) -> Self {
         if faults.contains(&Fault::Collude) {
             params.seed = COLLUSION_SEED;
         }
         let injector = (!faults.is_empty()).then(|| Box::new(Injector::new(&params, faults)));
-        Self { download: Download::new(params, store, known), injector }
+        Self { download: start(params), injector }
     }
 
     /// See [`Download::with_protocol`].
@@ -129,6 +143,14 @@ impl Injector {
                 let flood = self.liar.flood();
                 self.pass(flood);
             }
+            Event::SharesDigest(peer) => {
+                self.liar.on_shared_digest(peer);
+                return true;
+            }
+            Event::Frame(from, ref frame) => match self.liar.impersonate(from, frame) {
+                Some(answers) => self.pass(answers),
+                None => return true,
+            },
             Event::LinkUp(peer) | Event::LinkDown(peer) => {
                 self.brake.forget(peer);
                 self.ready.retain(|action| action.recipient() != Some(peer));

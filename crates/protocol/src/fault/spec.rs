@@ -35,6 +35,8 @@ pub enum Fault {
     Equivocate,
     /// Claims to be complete and sends false digests, but no data.
     Bait,
+    /// Claims to be verified from the start, and answers at once, as sure, with invented data.
+    Impostor,
     /// Sends requests and data that nobody wants, without end.
     Flood,
     /// Sends broken frames, impossible indices and bodies of the wrong length.
@@ -42,7 +44,7 @@ pub enum Fault {
 }
 
 /// Faults that take no value, by name.
-const PLAIN: [(&str, Fault); 10] = [
+const PLAIN: [(&str, Fault); 11] = [
     ("crash", Fault::Crash),
     ("silent", Fault::Silent),
     ("drip", Fault::Drip),
@@ -51,6 +53,7 @@ const PLAIN: [(&str, Fault); 10] = [
     ("collude", Fault::Collude),
     ("equivocate", Fault::Equivocate),
     ("bait", Fault::Bait),
+    ("impostor", Fault::Impostor),
     ("flood", Fault::Flood),
     ("malformed", Fault::Malformed),
 ];
@@ -66,6 +69,7 @@ impl Fault {
         Self::Bait,
         Self::Flood,
         Self::Malformed,
+        Self::Impostor,
     ];
 
     /// Whether it counts against the liar budget.

@@ -10,6 +10,8 @@ pub enum Forgery {
     FlipBit(u64),
     /// Inverts about half of the bits, chosen by this seed.
     Noise(u64),
+    /// Replaces every bit, with noise chosen by this seed.
+    Invention(u64),
 }
 
 impl Forgery {
@@ -18,6 +20,10 @@ impl Forgery {
         match self {
             Self::FlipBit(bit) if range.contains(bit) => range.flip(body, bit),
             Self::FlipBit(_) => {}
+            Self::Invention(seed) => {
+                body.fill(0);
+                Self::Noise(seed).apply(range, body);
+            }
             Self::Noise(seed) => {
                 let seed = scramble(seed);
                 let noise = |word: u64| scramble(seed ^ word).to_le_bytes();

@@ -8,12 +8,14 @@ use std::ops::Range;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::grade::{Standing, Tag};
 use super::{bits::BitRange, codec, id::PeerId, violation::Violation};
 
 /// The BLAKE3 hash of a piece's body.
 pub type Digest = [u8; 32];
 
-pub(crate) fn digest_of(body: &[u8]) -> Digest {
+/// The digest of a piece with this `body`.
+pub fn digest_of(body: &[u8]) -> Digest {
     blake3::hash(body).into()
 }
 
@@ -122,6 +124,11 @@ pub enum Message {
     },
     /// On a first connection: the sender has begun to take over the receiver's share.
     MovedOn,
+    /// Between peers that share a digest: the tag of the request or answer that follows in the
+    /// frame. `Data` and `Packed` have theirs in the label instead.
+    Tagged(Tag),
+    /// Likewise: how the sender's climb is going.
+    Standing(Standing),
 }
 
 impl Message {
@@ -135,10 +142,38 @@ impl Message {
         codec::encode(self).into()
     }
 
+    /// The frame, after `tag` if there is one.
+    pub fn encode_tagged(&self, tag: Option<Tag>) -> Bytes {
+        match tag {
+            None => self.encode(),
+            Some(tag) => [Self::Tagged(tag).encode(), self.encode()].concat().into(),
+        }
+    }
+
+    /// Like [`Self::decode`], and takes off the tag. Tagged data gets the label [`Self::ANSWER`].
+    pub fn decode_tagged(frame: &Bytes) -> Result<(Option<Tag>, Self, Bytes), Violation> {
+        let (mut message, rest) = Self::decode(frame)?;
+        match &mut message {
+            Self::Tagged(tag) => match Self::decode(&rest)? {
+                (
+                    inner @ (Self::Ask { .. } | Self::Digests(_) | Self::Want(_) | Self::Have(_)),
+                    rest,
+                ) => Ok((Some(*tag), inner, rest)),
+                _ => Err(Violation::new("a tag on a message that takes none")),
+            },
+            Self::Data { label, .. } | Self::Packed { label, .. } => {
+                let tag = Tag::from_label(*label).inspect(|_| *label = Self::ANSWER);
+                Ok((tag, message, rest))
+            }
+            _ => Ok((None, message, rest)),
+        }
+    }
+
     /// Splits a frame into its message and its body. Nothing is checked against a download.
     pub fn decode(frame: &Bytes) -> Result<(Self, Bytes), Violation> {
         let (message, used) = codec::decode_prefix(frame).map_err(Violation::new)?;
-        if used < frame.len() && !matches!(message, Self::Data { .. } | Self::Packed { .. }) {
+        let has_body = matches!(message, Self::Data { .. } | Self::Packed { .. } | Self::Tagged(_));
+        if used < frame.len() && !has_body {
             return Err(Violation::new("stray bytes after a message"));
         }
         Ok((message, frame.slice(used..)))
@@ -151,24 +186,27 @@ impl Message {
 
     /// Whether `frame` is a status or other news that carries no data and is owed to nobody.
     pub fn is_advisory(frame: &[u8]) -> bool {
-        matches!(frame.first(), Some(0 | 8..=10 | 12))
+        match frame.first() {
+            Some(13) => codec::decode_prefix::<Self>(frame)
+                .is_ok_and(|(_, used)| matches!(frame.get(used), Some(9 | 10))),
+            first => matches!(first, Some(0 | 8..=10 | 12 | 14)),
+        }
     }
 
     /// Whether it asks for pieces or answers such a request, which every peer may do at any time.
     pub(crate) fn is_about_pieces(&self) -> bool {
-        matches!(
-            self,
-            Self::Ask { .. }
-                | Self::Digests(_)
-                | Self::Data { label: Self::ANSWER, .. }
-                | Self::Want(_)
-                | Self::Have(_)
-        )
+        match *self {
+            Self::Data { label, .. } => label == Self::ANSWER || Tag::from_label(label).is_some(),
+            _ => {
+                matches!(self, Self::Ask { .. } | Self::Digests(_) | Self::Want(_) | Self::Have(_))
+            }
+        }
     }
 
     /// Whether it is part of a protocol's run, and so only for peers that are working.
     pub(crate) fn is_for_workers(&self) -> bool {
-        !self.is_about_pieces() && !matches!(self, Self::Pace(_) | Self::MovedOn)
+        !self.is_about_pieces()
+            && !matches!(self, Self::Pace(_) | Self::MovedOn | Self::Standing(_))
     }
 
     /// Whether a peer that speaks only wire version 1 could not decode it.

@@ -5,6 +5,7 @@ pub mod codec;
 mod conviction;
 mod duration;
 mod forgery;
+mod grade;
 mod id;
 mod message;
 mod params;
@@ -13,16 +14,17 @@ mod scramble;
 mod settings;
 mod violation;
 
+pub(crate) use self::scramble::scramble;
 pub use self::{
     bits::BitRange,
     conviction::{Conviction, Offence},
     duration::parse_duration,
     forgery::Forgery,
+    grade::{Grade, Standing, Tag},
     id::PeerId,
-    message::{Digest, Form, Message, Pace, Status},
+    message::{Digest, Form, Message, Pace, Status, digest_of},
     params::{Params, Patience},
     runs::Runs,
     settings::{ProtocolKind, Segmenting, Settings, SettingsError},
     violation::Violation,
 };
-pub(crate) use self::{message::digest_of, scramble::scramble};

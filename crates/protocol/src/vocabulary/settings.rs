@@ -267,6 +267,12 @@ impl Settings {
         self.max_liars
     }
 
+    /// The highest liar budget that a download with a digest tries: enough for f liars, or for one
+    /// peer whose source misleads it.
+    pub fn top_rung(&self) -> usize {
+        self.max_faults.max(1).min(self.peers - 1)
+    }
+
     /// The largest message between peers, header included.
     pub fn max_message_bytes(&self) -> usize {
         self.max_message_bytes
@@ -279,7 +285,13 @@ impl Settings {
 
     /// The cost that no deterministic protocol can beat in every run: min(n, (b+1)n/(k−f)).
     pub fn floor_bits(&self, bits: u64) -> u64 {
-        let readers = (self.max_liars + 1) as u128;
+        self.floor_bits_with(self.max_liars, bits)
+    }
+
+    /// The same, with this many `liars` in place of the budget.
+    #[doc(hidden)]
+    pub fn floor_bits_with(&self, liars: usize, bits: u64) -> u64 {
+        let readers = (liars + 1) as u128;
         let survivors = (self.peers - self.max_faults) as u128;
         (u128::from(bits) * readers).div_ceil(survivors).min(bits.into()) as u64
     }

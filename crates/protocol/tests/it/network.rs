@@ -332,6 +332,7 @@ impl<'a> Network<'a> {
                 Action::Complete => peer.complete = true,
                 Action::Crash => peer.crashed = true,
                 Action::Failed(why) => panic!("{why} in {:?}", self.scenario),
+                Action::Check(_) => unreachable!("there is no digest"),
             }
         }
     }

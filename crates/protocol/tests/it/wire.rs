@@ -2,7 +2,7 @@
 
 use bucketline_protocol::{
     BitRange, PeerId, ProtocolKind,
-    machine::{Form, Message, Owners, Params, Status},
+    machine::{Form, Grade, Message, Owners, Params, Standing, Status, Tag},
 };
 
 use crate::network::settings;
@@ -26,9 +26,29 @@ fn every_message_has_pinned_bytes() {
         ),
         (Message::Offer { cycle: 1, segment: 7 }, "060107"),
         (Message::Resume { cycle: 1, slice: 8 }, "070108"),
+        (Message::Tagged(Tag { grade: Grade::Rung(300), sure: true }), "0d00fb2c0101"),
+        (Message::Tagged(Grade::Proved.into()), "0d0100"),
+        (Message::Standing(Standing { raised: true, exhausted: false }), "0e0100"),
     ] {
         assert_eq!(hex::encode(message.encode()), bytes, "{message:?}");
         assert_eq!(Message::decode(&message.encode()).unwrap().0, message);
+    }
+}
+
+#[test]
+fn a_tag_goes_before_a_message_or_into_its_label() {
+    let tag = Tag { grade: Grade::Rung(2), sure: true };
+    let want = Message::Want(vec![1..2, 4..5]);
+    assert_eq!(hex::encode(want.encode_tagged(Some(tag))), "0d000201090201020405");
+    assert_eq!((tag.label(), Tag::from(Grade::Proved).label()), (0x8002_0002, 0x8001_0000));
+    let data = |label| Message::Data { label, range: BitRange::new(0, 8) };
+    for (frame, message) in
+        [(want.encode_tagged(Some(tag)), want), (data(tag.label()).encode(), data(Message::ANSWER))]
+    {
+        assert_eq!(Message::decode_tagged(&frame), Ok((Some(tag), message, Default::default())));
+    }
+    for untaggable in [Message::Tagged(tag), Message::Status(Status::Complete), data(0)] {
+        assert!(Message::decode_tagged(&untaggable.encode_tagged(Some(tag))).is_err());
     }
 }
 

@@ -47,6 +47,7 @@ impl World<'_> {
     }
 
     pub(super) fn on_notice(&mut self, peer: PeerId, notice: Notice) {
+        self.on_ladder_notice(peer, &notice);
         match notice {
             Notice::Phase(phase) => {
                 self.schedule.on_phase(peer);
@@ -62,6 +63,7 @@ impl World<'_> {
                 (self.nodes[peer.index()].is_excused, self.bound_lapsed) = (true, true);
             }
             Notice::CatchingUp if self.is_honest(peer) => self.endanger_catch_up(),
+            Notice::Convicted(conviction) if self.is_bad_reader(conviction.peer) => {}
             Notice::Convicted(conviction) if !self.is_liar(conviction.peer) => {
                 self.fail(Failure::Slander { peer, conviction });
             }
@@ -94,7 +96,7 @@ impl World<'_> {
 
     pub(super) fn on_failed(&mut self, peer: PeerId, reason: String) {
         self.nodes[peer.index()].outcome.end.get_or_insert((self.now, None));
-        if !self.is_liar(peer) {
+        if !self.is_liar(peer) && !self.may_fail(peer) {
             self.fail(Failure::Failed { peer, reason });
         }
     }

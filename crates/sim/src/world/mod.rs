@@ -7,7 +7,9 @@
 //! peer *hangs*: there is a legal run in which it waits for ever. No time limit is involved.
 
 mod agenda;
+mod bugs;
 mod checks;
+mod ladder;
 mod leaving;
 mod links;
 mod node;
@@ -26,7 +28,7 @@ use std::{
 
 use bucketline_protocol::{
     PeerId,
-    machine::{Action, Context, DataSend, Event, Protocol, TimerId},
+    machine::{Action, Context, DataSend, Event, Protocol, Runs, TimerId},
 };
 use bytes::Bytes;
 
@@ -92,6 +94,8 @@ struct World<'a> {
     scenario: &'a Scenario,
     schedule: Schedule,
     truth: Bytes,
+    /// With a digest, the files that each have one.
+    files: Vec<Runs>,
     sources: Vec<Option<Bytes>>,
     seeds: Vec<u64>,
     protocol: Option<Starter>,
@@ -106,7 +110,6 @@ struct World<'a> {
     last_data: Option<(PeerId, DataSend, Vec<Bytes>)>,
     accidents: Vec<(u64, Accident)>,
     honest_actions: u64,
-    bound_bits: u64,
     /// Whether an honest peer has given up with good cause, so that the bound no longer holds it.
     bound_lapsed: bool,
     /// See [`leaving`].
@@ -141,6 +144,7 @@ impl<'a> World<'a> {
             scenario,
             schedule,
             truth,
+            files: ladder::files(scenario),
             sources,
             seeds,
             protocol,
@@ -153,7 +157,6 @@ impl<'a> World<'a> {
             connections: DOWN,
             last_data: None,
             honest_actions: 0,
-            bound_bits: scenario.protocol_bound_bits(),
             bound_lapsed: false,
             timely,
             limits: Limits::new(&scenario.params(PeerId::from_index(0), 0)),
@@ -165,6 +168,7 @@ impl<'a> World<'a> {
     }
 
     fn run(&mut self) {
+        self.assign_roles();
         PeerId::all(self.nodes.len()).for_each(|peer| self.plan_start(peer, 0));
         let (mut events, most_events) = (0, self.most_events());
         while self.agenda.has_promised() || self.timers_may_help() {
@@ -211,8 +215,9 @@ impl<'a> World<'a> {
         if self.trace.is_some() {
             self.note(to, format_args!("{}", trace::describe_event(&event)));
         }
-        let v2 = match event {
-            Event::LinkUp(other) if self.speak_v2(to, other) => Some(Event::SpeaksV2(other)),
+        let event = self.bug_in_event(to, event);
+        let introduction = match event {
+            Event::LinkUp(other) => Some(self.introduce(to, other)),
             _ => None,
         };
         let node = &mut self.nodes[to.index()];
@@ -225,7 +230,11 @@ impl<'a> World<'a> {
         node.outcome.fingerprint = trace::fingerprint(node.outcome.fingerprint, self.now, &event);
         if let Some(actor) = &mut node.actor {
             let now = Duration::from_micros(self.now - node.started_at);
-            v2.into_iter().chain([event]).for_each(|event| actor.handle(now, event));
+            introduction.into_iter().flatten().for_each(|event| actor.handle(now, event));
+            let Event::Checked(proved) = event else { return actor.handle(now, event) };
+            actor.download().store().is_frozen = false;
+            actor.handle(now, Event::Checked(proved.clone()));
+            actor.download().store().proved.iter_mut().for_each(|all| all.extend(proved.iter()));
         }
     }
 
@@ -234,13 +243,14 @@ impl<'a> World<'a> {
             if self.trace.is_some() {
                 self.note(peer, format_args!("{}", trace::describe_action(&action)));
             }
-            match action {
+            match self.bug_in_action(action) {
                 Action::Send(to, frame) => self.send(peer, to, frame, false),
                 Action::SendData(to, send) => self.send_data(peer, to, send),
                 Action::Read(range) => self.read(peer, range),
                 Action::Withdraw(range) => self.withdraw(peer, range),
                 Action::Stranded => self.on_stranded(peer),
                 Action::Probe(id, bits) => self.probe(peer, id, &bits),
+                Action::Check(check) => self.check(peer, &check),
                 Action::SetTimer(id, wait) => self.set_timer(peer, id, wait),
                 Action::Notice(notice) => self.on_notice(peer, notice),
                 Action::Complete => self.on_complete(peer),
@@ -310,7 +320,8 @@ impl<'a> World<'a> {
         measures.time = finish as f64 / longest_delay.min(finish).max(1) as f64;
         measures.seconds = finish as f64 / SECOND as f64;
         measures.total_query_bits = self.nodes.iter().map(|node| node.outcome.query_bits).sum();
-        let bound_bits = (!self.bound_lapsed).then_some(self.bound_bits);
+        let bound_bits =
+            self.nodes.iter().map(|node| node.bound_bits).max().filter(|_| !self.bound_lapsed);
         let peers: Vec<_> = self.nodes.into_iter().map(|node| node.outcome).collect();
         let fingerprint = peers.iter().map(|peer| peer.fingerprint).fold(0, trace::mix);
         Outcome { failure: self.failure, measures, bound_bits, fingerprint, peers }

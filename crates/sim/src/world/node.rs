@@ -33,6 +33,8 @@ pub(super) struct Node {
     kept: Option<CheckedStore>,
     /// What it drew from the source since it started.
     pub(super) query_bits: u64,
+    /// The most that it may draw.
+    pub(super) bound_bits: u64,
     /// What it read since it started, or began with.
     pub(super) has_read: Runs,
     /// Whether it has given up with good cause since it started.
@@ -104,11 +106,17 @@ impl World<'_> {
             return;
         }
         let seed = self.seeds[peer.index()].wrapping_add(node.life.into());
-        let params = self.scenario.params(peer, seed);
-        let store = node.kept.take().unwrap_or_else(|| CheckedStore::new(params.bits));
-        let known = store.settled.clone();
-        (node.started_at, node.has_read) = (self.now, known.clone());
-        let actor = Actor::new(params, store, known, faults);
+        let mut store = node.kept.take().unwrap_or_else(|| CheckedStore::new(self.scenario.bits));
+        let params = self.bug_in_params(self.scenario.params(peer, seed));
+        let (holdings, known) = (self.holdings(peer, &mut store), store.settled.clone());
+        let bound_bits = self.scenario.bound_bits_of(peer);
+        let node = &mut self.nodes[peer.index()];
+        (node.started_at, node.bound_bits) = (self.now, bound_bits);
+        node.has_read = store.proved.clone().unwrap_or_else(|| known.clone());
+        let actor = match holdings {
+            Some(holdings) => Actor::with_digest(params, store, holdings, faults),
+            None => Actor::new(params, store, known, faults),
+        };
         node.actor = Some(match self.protocol {
             Some(start) => actor.with_protocol(start),
             None => actor,
@@ -184,7 +192,9 @@ impl World<'_> {
         self.timely = false;
         let mut kept = CheckedStore::new(self.scenario.bits);
         let quarters_kept = self.dice.within(0..=4);
-        for run in mem::take(&mut old.settled).iter().map(BitRange::from) {
+        let unrecorded = mem::take(&mut old.unrecorded);
+        let settled = mem::take(&mut old.settled);
+        for run in settled.iter().flat_map(|run| unrecorded.gaps(run)).map(BitRange::from) {
             for part in self.cut(run, 2) {
                 if self.dice.within(1..=4) <= quarters_kept {
                     kept.write(part, &old.read(part));

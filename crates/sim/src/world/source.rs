@@ -85,7 +85,7 @@ impl World<'_> {
         let node = &mut self.nodes[peer.index()];
         node.outcome.query_bits += bits;
         node.query_bits += bits;
-        let (query_bits, bound_bits, honest) = (node.query_bits, self.bound_bits, node.honest);
+        let (query_bits, bound_bits, honest) = (node.query_bits, node.bound_bits, node.honest);
         if honest && query_bits > bound_bits && !node.is_excused {
             self.fail(Failure::OverBound { peer, query_bits, bound_bits });
         }

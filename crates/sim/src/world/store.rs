@@ -9,7 +9,13 @@ use bytes::Bytes;
 pub(super) struct CheckedStore {
     inner: MemoryStore,
     pub(super) settled: Runs,
-    /// How many bodies are put aside.
+    /// With a digest, bits may be written again until they are proved.
+    pub(super) proved: Option<Runs>,
+    /// The bits that it began with and has not written, which no restart finds in the journal.
+    pub(super) unrecorded: Runs,
+    /// Whether a check is under way.
+    pub(super) is_frozen: bool,
+    /// How many bodies it holds beside the array.
     pub(super) held: usize,
     /// The first breach of the contract.
     pub(super) breach: Option<String>,
@@ -17,7 +23,25 @@ pub(super) struct CheckedStore {
 
 impl CheckedStore {
     pub(super) fn new(bits: u64) -> Self {
-        Self { inner: MemoryStore::new(bits), settled: Runs::default(), held: 0, breach: None }
+        Self {
+            inner: MemoryStore::new(bits),
+            settled: Runs::default(),
+            proved: None,
+            unrecorded: Runs::default(),
+            is_frozen: false,
+            held: 0,
+            breach: None,
+        }
+    }
+
+    /// Takes these `bits` from `array`, before the download starts.
+    pub(super) fn begin_with(&mut self, bits: &Runs, array: &Bytes) {
+        let whole = BitRange::new(0, 8 * array.len() as u64);
+        bits.iter()
+            .map(BitRange::from)
+            .for_each(|run| self.inner.write(run, &whole.slice(array, run)));
+        self.settled.extend(bits.iter());
+        self.unrecorded.extend(bits.iter());
     }
 
     pub(super) fn bytes(&self) -> &[u8] {
@@ -27,10 +51,14 @@ impl CheckedStore {
 
 impl Store for CheckedStore {
     fn write(&mut self, range: BitRange, body: &[u8]) {
-        if self.settled.overlaps(range) {
+        if self.is_frozen {
+            self.breach.get_or_insert_with(|| format!("it wrote {range:?} during a check"));
+        }
+        if self.proved.as_ref().unwrap_or(&self.settled).overlaps(range) {
             self.breach.get_or_insert_with(|| format!("it settled bits of {range:?} twice"));
         }
         self.settled.insert(range);
+        self.unrecorded.remove(range);
         self.inner.write(range, body);
     }
 

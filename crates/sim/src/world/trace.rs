@@ -30,6 +30,8 @@ pub(super) fn fingerprint(hash: u64, now: Micros, event: &Event) -> u64 {
         Event::Timer(_) => add(6, &[]),
         Event::SpeaksV2(peer) => add(7, &[peer.index() as u64]),
         Event::Reachable(peer) => add(8, &[peer.index() as u64]),
+        Event::SharesDigest(peer) => add(10, &[peer.index() as u64]),
+        Event::Checked(proved) => add(11, &[proved.count()]),
         Event::SourceFailed => add(9, &[]),
     }
 }
@@ -54,11 +56,15 @@ pub(super) fn describe_action(action: &Action) -> String {
 }
 
 fn describe_frame(frame: &Bytes) -> String {
-    match Message::decode(frame) {
-        Ok((Message::Digests(digests), _)) => {
+    let (tag, message) = match Message::decode_tagged(frame) {
+        Ok((tag, message, _)) => (tag.map(|tag| format!(" {tag:?}")), message),
+        Err(violation) => return violation.to_string(),
+    };
+    let text = match message {
+        Message::Digests(digests) => {
             format!("Digests of {:?}", Vec::from_iter(digests.iter().map(|(piece, _)| piece)))
         }
-        Ok((message, _)) => format!("{message:?}"),
-        Err(violation) => violation.to_string(),
-    }
+        message => format!("{message:?}"),
+    };
+    text + &tag.unwrap_or_default()
 }

@@ -44,6 +44,11 @@ impl Limits {
         };
         Self { phases: phases as u32, frames, data_bits }
     }
+
+    /// Allows for all the traffic of a run this many `times`.
+    pub(super) fn repeat(&mut self, times: u64) {
+        (self.frames, self.data_bits) = (self.frames * times, self.data_bits * times);
+    }
 }
 
 impl World<'_> {

@@ -18,7 +18,7 @@ impl World<'_> {
 
     /// What is sent in place of `frame`, and how long each frame is kept after the one before.
     pub(super) fn withhold(&self, what: Withholding, frame: Bytes) -> (Vec<Bytes>, Micros) {
-        let Ok((message, _)) = Message::decode(&frame) else { return (vec![frame], 0) };
+        let Ok((tag, message, _)) = Message::decode_tagged(&frame) else { return (vec![frame], 0) };
         let (label, ranges) = match &message {
             Message::Data { label, range } => (*label, vec![*range]),
             Message::Packed { label, ranges } => (*label, ranges.clone()),
@@ -35,11 +35,12 @@ impl World<'_> {
             (Withholding::BodyBehindFalseDigest(target), Message::Digests(mut digests)) => {
                 let forged = digests.iter_mut().filter(|(piece, _)| *piece == target);
                 forged.for_each(|(_, digest)| *digest = FALSE_DIGEST);
-                vec![Message::Digests(digests).encode()]
+                vec![Message::Digests(digests).encode_tagged(tag)]
             }
             (Withholding::BodyBehindFalseDigest(target), _) if carries(target) => Vec::new(),
             (Withholding::AllButDrips(every), Message::Digests(digests)) => {
-                let junk = |(piece, _)| Message::Digests(vec![(piece, FALSE_DIGEST)]).encode();
+                let junk =
+                    |(piece, _)| Message::Digests(vec![(piece, FALSE_DIGEST)]).encode_tagged(tag);
                 return (digests.into_iter().map(junk).collect(), every.as_micros() as Micros);
             }
             (Withholding::AllButDrips(every), _) if label != Message::ANSWER => {

@@ -1,6 +1,7 @@
 //! The real protocols under the simulator, and the simulator under known bugs.
 
 mod attacks;
+mod digests;
 mod live;
 mod measures;
 mod mutants;

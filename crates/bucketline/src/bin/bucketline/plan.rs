@@ -1,6 +1,6 @@
 //! `bucketline plan`: what each protocol would cost, before anything is run.
 
-use std::fmt;
+use std::{collections::BTreeSet, fmt};
 
 use bucketline_console::{
     output,
@@ -9,7 +9,7 @@ use bucketline_console::{
 };
 use bucketline_protocol::{
     ProtocolKind, Settings,
-    cost::{self, Cost},
+    cost::{self, Cost, RungCost},
 };
 use serde::Serialize;
 
@@ -47,6 +47,8 @@ struct Plan {
     recommended: ProtocolKind,
     reason: String,
     protocols: Vec<Row>,
+    /// `witness` with a trusted digest, by how many peers really lie.
+    with_digest: Vec<RungCost>,
 }
 
 #[derive(Serialize)]
@@ -87,7 +89,17 @@ impl Plan {
         let protocols: Vec<_> = ProtocolKind::ALL.iter().map(row).collect();
         let (recommended, reason) = recommend(&protocols);
         let (peers, floor_bits) = (asked.peers(), asked.floor_bits(bits));
-        Self { peers, faults, liars, bits, floor_bits, recommended, reason, protocols }
+        let witness = ClusterArgs {
+            protocol: ProtocolKind::Witness,
+            faults: Some(faults),
+            liars: Some(liars),
+            ..*cluster
+        };
+        let witness = witness.settings().unwrap_or(*asked);
+        let met = BTreeSet::from([0, 1.min(faults), liars, faults]);
+        let with_digest =
+            met.into_iter().map(|met| cost::with_digest(&witness, bits, met)).collect();
+        Self { peers, faults, liars, bits, floor_bits, recommended, reason, protocols, with_digest }
     }
 }
 
@@ -148,6 +160,23 @@ impl fmt::Display for Plan {
             writeln!(f, "{note}")?;
         }
         writeln!(f, "No deterministic protocol stays below the floor in every run.")?;
+
+        let mut ladder = TextTable::new([
+            ("peers that lie", Align::Right),
+            ("all in time", Align::Right),
+            ("", Align::Right),
+            ("at worst", Align::Right),
+            ("", Align::Right),
+        ]);
+        for cost in &self.with_digest {
+            let cells = [share(cost.punctual_bits), share(cost.worst_bits)].concat();
+            ladder.row([cost.liars.to_string()].into_iter().chain(cells));
+        }
+        writeln!(
+            f,
+            "\nWith a digest, from --sha256 or the origin, witness needs no --liars, and no liar \
+             can make it wrong:\n\n{ladder}"
+        )?;
         write!(f, "\nRecommended: {recommended}. {reason}")
     }
 }

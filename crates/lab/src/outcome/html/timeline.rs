@@ -17,6 +17,8 @@ const FAILED: Pin = ("bad", '■', "failed");
 const CONVICTS: Pin = ("lie", '◆', "convicts a liar");
 const DROPS: Pin = ("lie", '◇', "drops a peer");
 const GIVES_UP: Pin = ("warn", '▲', "gives up waiting");
+const CLIMBS: Pin = ("warn", '↑', "climbs a rung");
+const REPAIRED: Pin = ("good", '✚', "repaired from a verified peer");
 const RESTART: Pin = ("warn", '▶', "restarted");
 
 /// How many phase colours the style sheet has.
@@ -26,6 +28,8 @@ fn pin(mark: &Mark) -> Option<(Pin, String)> {
     let pin = match mark {
         Mark::Convicted(conviction) => return Some((CONVICTS, conviction.to_string())),
         Mark::Dropped(peer, why) => return Some((DROPS, format!("drops peer {peer}: {why}"))),
+        Mark::Rung(rung) => return Some((CLIMBS, format!("climbs to rung {rung}"))),
+        Mark::Repaired(peer) => return Some((REPAIRED, format!("takes peer {peer}'s version"))),
         Mark::Ended(Ending::Failed(why)) => return Some((FAILED, why.clone())),
         Mark::Ended(Ending::Finished) => DONE,
         Mark::Ended(Ending::Crashed) | Mark::Suffered(Action::Kill) => CRASH,
@@ -40,6 +44,7 @@ fn pin(mark: &Mark) -> Option<(Pin, String)> {
 #[derive(Clone, Copy, Default)]
 struct State {
     phase: Option<u32>,
+    rung: u32,
     condition: Condition,
     ended: bool,
 }
@@ -48,6 +53,7 @@ impl State {
     fn after(self, mark: &Mark) -> Self {
         match *mark {
             Mark::Phase(phase) => Self { phase: Some(phase), ..self },
+            Mark::Rung(rung) => Self { rung, ..self },
             Mark::Ended(_) => Self { ended: true, ..self },
             Mark::Suffered(action) => {
                 let condition = self.condition.after(action).unwrap_or(self.condition);
@@ -63,7 +69,11 @@ impl State {
             _ if self.ended || self.condition.killed => return None,
             _ if self.condition.paused => ("held".into(), "paused".into()),
             _ if self.condition.cut => ("held".into(), "cut off".into()),
-            Some(phase) => (format!("p{}", phase % COLOURS), format!("phase {phase}")),
+            Some(phase) => {
+                let rung =
+                    if self.rung > 0 { format!("rung {}, ", self.rung) } else { String::new() };
+                (format!("p{}", phase % COLOURS), format!("{rung}phase {phase}"))
+            }
             None => ("up".into(), "running".into()),
         })
     }
@@ -110,7 +120,8 @@ pub(super) fn write(out: &mut String, run: &Outcome<'_>) -> fmt::Result {
     if marks().any(|(_, mark)| matches!(mark, Mark::Suffered(Action::Pause | Action::Cut))) {
         out.push_str("<span><i class=\"swatch held\"></i> paused or cut off</span>");
     }
-    for kind @ (class, symbol, name) in [DONE, CRASH, FAILED, CONVICTS, DROPS, GIVES_UP, RESTART] {
+    let kinds = [DONE, CRASH, FAILED, CONVICTS, DROPS, GIVES_UP, CLIMBS, REPAIRED, RESTART];
+    for kind @ (class, symbol, name) in kinds {
         if marks().filter_map(|(_, mark)| pin(mark)).any(|(used, _)| used == kind) {
             write!(out, "<span><i class={class}>{symbol}</i> {name}</span>")?;
         }

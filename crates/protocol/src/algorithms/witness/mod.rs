@@ -68,8 +68,10 @@ impl Witness {
         own.sort_unstable();
         own.into_iter().for_each(|(_, start, end)| self.collector.read(cx, start..end));
 
+        // A peer that has climbed a rung has a body for every piece already.
+        let lacks_bodies = !cx.filled().covers(cx.params().whole());
         for (position, duties) in duties {
-            let form = if position == 0 { Form::Body } else { Form::Digest };
+            let form = if position == 0 && lacks_bodies { Form::Body } else { Form::Digest };
             for (reader, pieces) in duties {
                 self.collector.ask(cx, reader, form, pieces);
             }
@@ -139,6 +141,10 @@ impl Protocol for Witness {
 
     fn waiting_for(&mut self, cx: &Context) -> Vec<PeerId> {
         self.collector.awaited(cx)
+    }
+
+    fn abandon(self: Box<Self>, cx: &mut Context) {
+        self.collector.abandon(cx);
     }
 
     fn is_patient(&self) -> bool {

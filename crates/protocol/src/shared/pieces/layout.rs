@@ -108,7 +108,7 @@ impl Pieces {
     }
 
     /// The pieces with a bit in `range`, which is not empty.
-    pub(super) fn touching(&self, range: BitRange) -> Range<u64> {
+    pub(crate) fn touching(&self, range: BitRange) -> Range<u64> {
         self.containing(range.start)..self.containing(range.end - 1) + 1
     }
 
@@ -118,6 +118,20 @@ impl Pieces {
         let span = self.span(touching.clone());
         let start = touching.start + u64::from(span.start < range.start);
         start..(touching.end - u64::from(span.end > range.end)).max(start)
+    }
+
+    /// The runs among `pieces` that have all their bits in `bits`.
+    pub(crate) fn wholly_in(&self, bits: &Runs, pieces: Range<u64>) -> Vec<Range<u64>> {
+        let parts = bits.within(self.span(pieces)).into_iter();
+        parts.map(|part| self.inside(part.into())).filter(|run| !run.is_empty()).collect()
+    }
+
+    /// The pieces that have a bit which is not in `bits`.
+    pub(crate) fn outside(&self, bits: &Runs) -> Runs {
+        let gaps = bits.gaps(self.params.whole());
+        let mut pieces: Runs = gaps.into_iter().map(|gap| self.touching(gap.into())).collect();
+        self.empty_ones().for_each(|piece| pieces.remove(piece..piece + 1));
+        pieces
     }
 
     /// The pieces that became wholly `known` when `range` did.

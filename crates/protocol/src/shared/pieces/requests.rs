@@ -136,6 +136,6 @@ impl Requests {
 
 fn send(cx: &mut Context, to: PeerId, form: Form, runs: &[Range<u64>]) {
     for list in runs.chunks(cx.params().room_bytes() / (2 * Message::NUMBER_BYTES)) {
-        cx.send(to, &Message::Ask { form, pieces: list.to_vec() });
+        cx.request(to, &Message::Ask { form, pieces: list.to_vec() });
     }
 }

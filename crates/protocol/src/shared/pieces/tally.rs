@@ -86,9 +86,10 @@ impl Tally {
     /// Settles the piece on its only candidate.
     pub(super) fn accept(mut self, cx: &mut Context) {
         let mut vouched = self.claims.iter_mut().filter(|claim| claim.voters(cx).next().is_some());
-        let winner = vouched.find_map(|claim| claim.body.take());
+        let winner = vouched.find_map(|claim| Some((claim.body.take()?, claim.digest)));
         self.release(cx);
-        cx.accept(winner.expect("a piece with enough reports has a candidate"));
+        let (body, digest) = winner.expect("a piece with enough reports has a candidate");
+        cx.accept_piece(body, digest);
     }
 
     pub(super) fn release(self, cx: &mut Context) {

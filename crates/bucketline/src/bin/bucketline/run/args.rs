@@ -20,6 +20,8 @@ Examples:
     bucketline run --peers 8 --input model.bin --out copies --fault 3=crash-after=20
   Two of seven tell the same lie; draw what happens:
     bucketline run --peers 7 --liars 2 --rate 8MiB --fault 6-7=collude --html run.html
+  The same with a digest, which needs no liar budget:
+    bucketline run --peers 7 --digest --fault 6-7=collude
   A scripted run:
     bucketline run --scenario config/scenarios/partition.toml
 
@@ -42,11 +44,15 @@ pub(crate) struct Args {
     /// Download this much random data, such as 64MiB or 13bits [default: 16MiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_bits)]
     size: Option<u64>,
+    /// Give the peers the input's own SHA-256, so that they pay only for the liars that they meet
+    #[arg(long)]
+    digest: bool,
     /// The most that the source serves to each peer in a second
     #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
     rate: Option<u64>,
     /// Give peers (3, 5-7 or 1,4) a fault: crash, crash-after=N, crash-at-phase=P, silent, slow=D,
-    /// drip, reset-links=D; or a lie: flip-bit, garbage, collude, equivocate, bait, flood, malformed
+    /// drip, reset-links=D; or a lie: flip-bit, garbage, collude, equivocate, bait,
+    /// impostor, flood, malformed
     #[arg(long, value_name = "ID=SPEC")]
     fault: Vec<String>,
     /// Give the source a fault: slow=D, silent, skew or equivocate
@@ -83,6 +89,7 @@ impl Args {
             (None, None) => return Err(usage("give --peers or --scenario")),
         };
         scenario.peer_flags.overrule(self.peer_flags.0.clone());
+        scenario.digest |= self.digest;
         scenario.script.timeout = self.timeout.or(scenario.script.timeout);
         Ok(scenario)
     }
@@ -101,7 +108,16 @@ impl Args {
             ));
         }
         let (rate, source_faults) = (self.rate, self.source_fault.clone());
-        let peer_flags = PeerFlags::default();
-        Ok(Scenario { settings, input, rate, source_faults, peer_flags, script, test_case: None })
+        let (digest, peer_flags) = (self.digest, PeerFlags::default());
+        Ok(Scenario {
+            settings,
+            input,
+            rate,
+            source_faults,
+            digest,
+            peer_flags,
+            script,
+            test_case: None,
+        })
     }
 }

@@ -7,7 +7,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use bucketline_console::{
     exit::{OrUsage, usage},
     files::check_target,
@@ -22,7 +22,10 @@ use bucketline_lab::{
 pub(crate) use self::args::Args;
 
 pub(crate) fn main(args: Args) -> anyhow::Result<()> {
-    let scenario = args.to_scenario()?;
+    let mut scenario = args.to_scenario()?;
+    if scenario.digest {
+        give_digest(&args, &mut scenario).or_usage()?;
+    }
     if let Input::Tables(tables) = &scenario.input {
         if args.html.is_some() || args.compare_with.is_some() {
             return Err(usage("an oracle's scenario takes neither --html nor --compare-with"));
@@ -43,7 +46,7 @@ async fn run(args: &Args, scenario: &Scenario) -> anyhow::Result<()> {
     let interrupted = runtime::shutdown_signal()?;
     let reference = Reference::of(scenario, args.compare_with.as_deref()).or_usage()?;
     let outputs = prepare_outputs(args, scenario).or_usage()?;
-    scenario.script.warn_if_over_budget(scenario.settings);
+    scenario.script.warn_if_over_budget(scenario.settings, scenario.climbs());
 
     let runner = args.runner.runner();
     let experiment = Experiment::run(scenario, reference, &outputs, &runner, interrupted).await?;
@@ -55,6 +58,16 @@ async fn run(args: &Args, scenario: &Scenario) -> anyhow::Result<()> {
             .with_context(|| format!("cannot write {}", path.display()))?;
     }
     outcome.result()
+}
+
+/// Hands every peer the SHA-256 of the input.
+fn give_digest(args: &Args, scenario: &mut Scenario) -> anyhow::Result<()> {
+    ensure!(scenario.peer_flags.get("sha256").is_none(), "give --digest or --sha256, not both");
+    let reference = Reference::of(scenario, args.compare_with.as_deref())?.context(
+        "--digest needs the input on this machine; for a URL, give --compare-with or --sha256",
+    )?;
+    scenario.peer_flags.0.push(("sha256", Some(reference.sha256()?)));
+    Ok(())
 }
 
 /// Finds out now, and not after the download, whether the results can be written.

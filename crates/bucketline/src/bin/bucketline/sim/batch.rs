@@ -227,6 +227,9 @@ impl Summary {
         table.row(["traffic", &units::bytes(worst.message_bytes)]);
         table.row(["time", &format!("{:.1}", worst.time), "longest delays"]);
         table.row(["phases", &worst.phases.to_string()]);
+        if worst.rung > 0 {
+            table.row(["rung", &worst.rung.to_string()]);
+        }
         table
     }
 }

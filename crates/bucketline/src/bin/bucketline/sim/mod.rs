@@ -38,7 +38,8 @@ pub(crate) struct Args {
     bits: Option<u64>,
     /// Tactics, with commas between. Delays: none, lockstep, random, slow-set, shifting, stall,
     /// late-start, slow-source, timers. Accidents: reset-links, restart. Faults: crash, dead,
-    /// too-many, lies, or any fault of a peer, such as collude. With mixed, each seed picks
+    /// too-many, lies, or any fault of a peer, such as collude. With a digest: digest,
+    /// bad-reader, mistyped, mixed-versions, damaged, many-digests. With mixed, each seed picks
     #[arg(long, value_name = "NAME", default_value = "mixed")]
     adversary: Adversary,
     /// How long peers wait for late ones; 0 is the pure asynchronous protocol [default: as a real
@@ -58,6 +59,9 @@ enum Command {
         /// Keep to this protocol
         #[arg(long, value_name = "NAME")]
         protocol: Option<ProtocolKind>,
+        /// Keep to witness with a trusted digest
+        #[arg(long, conflicts_with = "protocol")]
+        digest: bool,
         #[command(flatten)]
         batch: BatchArgs,
     },
@@ -90,7 +94,10 @@ struct BatchArgs {
 
 pub(crate) fn main(args: Args) -> anyhow::Result<()> {
     match (args.command, args.cluster, args.bits) {
-        (Some(Command::Swarm { protocol, batch }), ..) => {
+        (Some(Command::Swarm { digest: true, batch, .. }), ..) => {
+            batch::run(&batch, "swarm --digest", None, Scenario::swarm_with_digest)
+        }
+        (Some(Command::Swarm { protocol, batch, .. }), ..) => {
             let only = protocol.map(|name| format!(" --protocol {name}")).unwrap_or_default();
             batch::run(&batch, &format!("swarm{only}"), None, |seed| {
                 Scenario::swarm(seed, protocol)
@@ -102,7 +109,7 @@ pub(crate) fn main(args: Args) -> anyhow::Result<()> {
         (None, Some(cluster), Some(bits)) => {
             let (settings, adversary) = (cluster.settings()?, args.adversary);
             check_size(&settings, bits).or_usage()?;
-            if adversary.lies() && settings.max_liars() == 0 {
+            if adversary.lies() && settings.max_liars() == 0 && !adversary.has_digest() {
                 output::note("warning: --liars is 0, yet one peer will lie: expect failures");
             }
             let scenario = |seed| {

@@ -51,7 +51,8 @@ impl Collector {
         let mut asked = false;
         for (&piece, tally) in self.tallies.range(pieces).filter(|(p, _)| self.open.contains(**p)) {
             for claim in tally.unmatched() {
-                if let Some(voter) = claim.voters(cx).find(|&voter| eligible(piece, voter)) {
+                let mut voters = claim.voters(cx).filter(|&voter| !cx.is_off_rung(voter));
+                if let Some(voter) = voters.find(|&voter| eligible(piece, voter)) {
                     self.requests[voter.index()].add(Form::Body, piece..piece + 1);
                     asked = true;
                 }
@@ -60,12 +61,14 @@ impl Collector {
         asked
     }
 
-    /// The peers that are convicted, or owe an answer on an open piece.
+    /// The peers that are convicted, or owe an answer on an open piece. One that is only set aside
+    /// for a rung may well be honest, so it does not count among the f that may be late.
     pub(crate) fn late(&mut self, cx: &Context) -> Vec<PeerId> {
-        cx.params()
-            .others()
-            .filter(|&peer| cx.is_convicted(peer) || self.is_owed_by(peer))
-            .collect()
+        let is_late = |&peer: &PeerId| match cx.is_convicted(peer) {
+            true => cx.rung().is_none(),
+            false => !cx.is_off_rung(peer) && self.is_owed_by(peer),
+        };
+        cx.params().others().filter(is_late).collect()
     }
 
     /// The late peers whose answers would count.

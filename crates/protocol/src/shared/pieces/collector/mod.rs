@@ -47,12 +47,9 @@ struct Probe {
 impl Collector {
     pub(crate) fn new(cx: &Context) -> Self {
         let (pieces, peers) = (Pieces::new(cx.params()), cx.settings().peers());
-        let unknown = cx.known().gaps(cx.params().whole());
-        let mut open: Runs = unknown.into_iter().map(|gap| pieces.touching(gap.into())).collect();
-        pieces.empty_ones().for_each(|piece| open.remove(piece..piece + 1));
         Self {
             pieces,
-            open,
+            open: pieces.outside(cx.known()),
             requests: vec![Requests::default(); peers],
             reported_bits: vec![0; peers],
             tallies: BTreeMap::new(),

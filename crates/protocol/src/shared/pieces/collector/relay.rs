@@ -19,7 +19,7 @@ use super::Collector;
 use crate::{
     contract::{Context, Reach},
     shared::pieces::Pieces,
-    vocabulary::{Form, Message, PeerId, Runs},
+    vocabulary::{Form, Message, PeerId, Runs, Tag},
 };
 
 /// The time between rounds of asking who holds what. It grows while nothing comes of them.
@@ -80,7 +80,8 @@ impl Collector {
     /// Asks the favours that are due. Call it after [`Collector::flush`], since what is owed
     /// comes first in a window.
     pub(crate) fn relay(&mut self, cx: &mut Context) {
-        if cx.is_complete() || cx.has_failed() {
+        // During a check, a piece may have its body and not be known yet.
+        if cx.is_complete() || cx.has_failed() || cx.is_checking() {
             return;
         }
         if cx.source_lags() {
@@ -287,21 +288,21 @@ impl Collector {
         let peers: Vec<_> = others_from(cx, self.relay.turn).filter(may_hold).take(count).collect();
         self.relay.turn += count;
         for peer in peers {
-            cx.send(peer, &Message::Want(scope(peer).iter().take(most_runs(cx)).collect()));
+            cx.request(peer, &Message::Want(scope(peer).iter().take(most_runs(cx)).collect()));
         }
     }
 }
 
-/// Says which of the pieces in a `Want` are settled here, unless none is.
-pub(crate) fn answer_want(cx: &mut Context, from: PeerId, runs: &[Range<u64>]) {
+/// Says which of the pieces in a `Want` have the grade in its `tag` here, unless none has.
+pub(crate) fn answer_want(cx: &mut Context, from: PeerId, tag: Option<Tag>, runs: &[Range<u64>]) {
     let pieces = Pieces::new(cx.params());
     let runs = runs.iter().take(MOST_RUNS).filter(|run| run.end <= pieces.count());
-    let spans = runs.filter(|run| !run.is_empty()).map(|run| pieces.span(run.clone()));
-    let known = spans.flat_map(|span| cx.known().within(span));
-    let held = known.map(|bits| pieces.inside(bits.into())).filter(|run| !run.is_empty());
+    let having = cx.having(tag.map(|tag| tag.grade));
+    let held =
+        runs.filter(|run| !run.is_empty()).flat_map(|run| pieces.wholly_in(having, run.clone()));
     let held: Vec<_> = held.take(most_runs(cx)).collect();
     if !held.is_empty() {
-        cx.send(from, &Message::Have(held));
+        cx.send_tagged(from, tag.map(|tag| tag.grade.into()), &Message::Have(held));
     }
 }
 

@@ -106,7 +106,8 @@ impl Collector {
             return cx.convict(Conviction { peer: from, offence, bit: range.start });
         };
         if claim.body.is_none() {
-            claim.body = body.map(|body| cx.hold(range, body, &digest));
+            let kept = cx.lend(range, &digest);
+            claim.body = kept.or_else(|| body.map(|body| cx.hold(range, body, &digest)));
         }
         cx.note_report(from);
         self.judge(cx, piece);

@@ -115,6 +115,7 @@ impl Args {
         script.check().or_usage()?;
         script.timeout = self.timeout;
         Ok(Scenario {
+            digest: false,
             settings,
             input: Input::Tables(tables.clone()),
             rate: self.rate,

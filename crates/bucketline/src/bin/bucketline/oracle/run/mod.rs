@@ -52,7 +52,7 @@ pub(crate) fn run(
     }
     let (feed, keys) = read_feed(&tables.oracle).or_usage()?;
     let range = read_range(tables, &feed).or_usage()?;
-    scenario.script.warn_if_over_budget(scenario.settings);
+    scenario.script.warn_if_over_budget(scenario.settings, false);
     if tables.is_over_budget() {
         warn!("more sources have a fault than --bad-sources allows, so the round may go wrong");
     }

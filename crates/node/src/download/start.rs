@@ -1,0 +1,85 @@
+//! Starting the state machine on an array that is ready, and meeting the peers.
+
+use std::{sync::Arc, time::Duration};
+
+use bucketline_net::Terms;
+use bucketline_protocol::{
+    ProtocolKind, Settings, cost,
+    machine::{Actor, Holdings, Params},
+};
+use bucketline_source::Provenance;
+use ring::rand::{SystemRandom, generate};
+use tracing::warn;
+
+use super::{
+    driver::{Driver, Supply},
+    options::DownloadOptions,
+    verify::{Proof, Verifier},
+};
+use crate::{
+    Error, Peer,
+    store::{FileStore, OutputFiles},
+};
+
+/// An array that is ready to be downloaded.
+pub(crate) struct Prepared {
+    pub(crate) bits: u64,
+    pub(crate) unit_bits: u64,
+    pub(crate) store: FileStore,
+    /// What the store holds. Without the ladder only `settled` counts, so it has all of `proved`.
+    pub(crate) holdings: Holdings,
+    /// What the array must match. Its digest must be among the `terms`.
+    pub(crate) proof: Option<Proof>,
+    pub(crate) supply: Supply,
+    /// What peers know the download by, and what they must agree on.
+    pub(crate) channel: String,
+    pub(crate) terms: Terms,
+}
+
+/// Whether a download of `bits` that has a digest climbs the ladder, or only checks it at the end.
+pub(crate) fn climbs(settings: &Settings, bits: u64) -> bool {
+    settings.protocol() == ProtocolKind::Witness && bits > 0
+}
+
+pub(super) fn start(
+    peer: &Peer,
+    options: &DownloadOptions,
+    prepared: Prepared,
+    files: Option<Arc<OutputFiles>>,
+) -> Result<Driver, Error> {
+    let Prepared { bits, unit_bits, store, holdings, proof, supply, channel, terms } = prepared;
+    let settings = peer.cluster().settings();
+    let params = Params {
+        unit_bits,
+        patience: options.patience,
+        give_up_after: Some(options.give_up_after.max(Duration::from_millis(1))),
+        ..Params::new(settings, peer.id(), bits, seed(peer, options)?)
+    };
+    let actor = match proof.as_ref().filter(|_| climbs(&settings, bits)) {
+        Some(proof) => {
+            // State that is kept under the user's digest may have come from any version.
+            let is_resumed = holdings.settled != holdings.proved;
+            let mut actor = Actor::with_digest(params, store, holdings, &options.faults);
+            if is_resumed && proof.digest.provenance() == Provenance::User {
+                actor.download().expect_other_versions();
+            }
+            actor
+        }
+        None => {
+            cost::warnings(&settings, bits).iter().for_each(|warning| warn!("{warning}"));
+            Actor::new(params, store, holdings.settled, &options.faults)
+        }
+    };
+    let verifier = proof.map(|proof| Verifier::new(&proof, bits));
+    let channel = peer.mesh.open(&channel, terms.clone()).map_err(Error::settings)?;
+    Ok(Driver::new(actor, (peer.mesh.clone(), channel, terms), supply, verifier, files, options))
+}
+
+fn seed(peer: &Peer, options: &DownloadOptions) -> Result<u64, Error> {
+    match options.seed {
+        Some(seed) => Ok(seed ^ (peer.id().number() as u64) << 48),
+        None => generate(&SystemRandom::new())
+            .map(|random| u64::from_le_bytes(random.expose()))
+            .map_err(|_| Error::settings("the system's random generator failed")),
+    }
+}
