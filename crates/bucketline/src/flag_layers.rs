@@ -24,18 +24,34 @@ const ID: &str = "id";
 
 /// Parses the flags of a peer or source from every layer, and loads its cluster file.
 ///
-/// `A` must have a required `--config`, and an `--id` that is required or has a default. That id is
-/// in the cluster. Like clap, this exits the process on `--help` or a bad command line.
-pub(crate) fn parse<A: clap::Parser>(role: Role) -> anyhow::Result<(A, Cluster)> {
-    parse_from(role, std::env::args_os().collect(), |name| std::env::var_os(name))
+/// `A` must have a required `--config`, and an `--id` that is required or has a default. The id that it
+/// gives is in the cluster. Like clap, this exits the process on `--help` or a bad command line.
+pub(crate) fn parse<A: clap::Parser>(
+    role: Role,
+    choose_id: ChooseId,
+) -> anyhow::Result<(A, Cluster, usize)> {
+    try_parse(role, choose_id)
         .map_err(|error| error.downcast::<clap::Error>().map_or_else(|e| e, |clap| clap.exit()))
 }
 
+/// As [`parse`], but it never exits.
+pub(crate) fn try_parse<A: clap::Parser>(
+    role: Role,
+    choose_id: ChooseId,
+) -> anyhow::Result<(A, Cluster, usize)> {
+    parse_from(role, choose_id, std::env::args_os().collect(), |name| std::env::var_os(name))
+}
+
+/// Says whose entry to read, given the cluster, `--id`, and the value of any flag so far.
+pub(crate) type ChooseId<'a> =
+    &'a dyn Fn(&Cluster, usize, &dyn Fn(&str) -> Option<OsString>) -> usize;
+
 fn parse_from<A: clap::Parser>(
     role: Role,
+    choose_id: ChooseId,
     words: Vec<OsString>,
     variables: impl Fn(&str) -> Option<OsString>,
-) -> anyhow::Result<(A, Cluster)> {
+) -> anyhow::Result<(A, Cluster, usize)> {
     let mut line = Line::new(A::command(), words)?;
     line.add(line.read_variables(variables)?);
 
@@ -44,7 +60,10 @@ fn parse_from<A: clap::Parser>(
         unreachable!("--config and --id are required or have defaults");
     };
     let cluster = Cluster::load(Path::new(&path))?;
-    let own = cluster.member(role, parse_count(&id.to_string_lossy()).or_usage()?)?;
+    let id = choose_id(&cluster, parse_count(&id.to_string_lossy()).or_usage()?, &|flag| {
+        line.value(flag)
+    });
+    let own = cluster.member(role, id)?;
     // A slip in any entry is refused by every member, not only by the one that it concerns.
     for table in cluster.members(role).iter().filter_map(|member| member.flags()) {
         line.read_table(table)?;
@@ -52,7 +71,7 @@ fn parse_from<A: clap::Parser>(
     for table in own.flags().into_iter().chain(cluster.default_flags(role)) {
         line.add(line.read_table(table)?);
     }
-    Ok((A::try_parse_from(&line.words)?, cluster))
+    Ok((A::try_parse_from(&line.words)?, cluster, id))
 }
 
 /// The flags that variables add to `words`, which are a command line for `command`. It is for a

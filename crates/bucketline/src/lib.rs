@@ -10,7 +10,9 @@ pub mod fetch;
 mod flag_layers;
 mod member_args;
 pub mod peer;
+mod reload;
 pub mod source;
 pub mod status_server;
+mod systemd;
 
 pub use self::flag_layers::flags_from_variables;

@@ -1,89 +1,14 @@
-//! What the operator asks for, and how far a daemon has come with it.
+//! How far a daemon has come with an order.
 //!
 //! A [`Job`] is the same JSON on the wire, on disk and in `/status`, so fields are only ever added.
 
-use std::{fmt, str::FromStr};
+use std::fmt;
 
-use bucketline_node::{Error, Report};
+use bucketline_node::Report;
 use bucketline_protocol::PeerId;
-use bucketline_source::ObjectName;
 use serde::{Deserialize, Serialize};
 
-/// What a job does. A daemon has at most one unfinished job for each task.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Task {
-    /// Fetch this object into the data directory.
-    Object(ObjectName),
-    /// Take part in this round of the cluster's oracle, and keep the signed report.
-    Round(u64),
-}
-
-impl fmt::Display for Task {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Object(name) => name.fmt(f),
-            Self::Round(round) => write!(f, "round {round}"),
-        }
-    }
-}
-
-/// A SHA-256, which reads and prints as hexadecimal.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
-pub struct Digest(pub [u8; 32]);
-
-impl FromStr for Digest {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self, Error> {
-        let mut hash = [0; 32];
-        hex::decode_to_slice(text.trim(), &mut hash)
-            .map_err(|_| Error::settings("expected 64 hexadecimal digits"))?;
-        Ok(Self(hash))
-    }
-}
-
-impl TryFrom<String> for Digest {
-    type Error = Error;
-
-    fn try_from(text: String) -> Result<Self, Error> {
-        text.parse()
-    }
-}
-
-impl From<Digest> for String {
-    fn from(digest: Digest) -> Self {
-        hex::encode(digest.0)
-    }
-}
-
-impl fmt::Display for Digest {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&String::from(*self))
-    }
-}
-
-/// One request of the operator's, the same for every daemon.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Order {
-    /// What to do.
-    pub task: Task,
-    /// The SHA-256 without which the output is not published.
-    pub sha256: Option<Digest>,
-    /// Microseconds since 1970 on the operator's clock. Every daemon queues its jobs by this.
-    pub asked_at_micros: u64,
-}
-
-impl Order {
-    /// An order for `task`, given now.
-    pub fn new(task: Task) -> Self {
-        let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
-        Self { task, sha256: None, asked_at_micros: now.as_micros() as u64 }
-    }
-}
+use crate::order::{Digest, Order};
 
 /// The stages of a job, in order. The last three are its endings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -149,10 +74,16 @@ pub struct Job {
     pub sha256: Option<Digest>,
     /// What it cost, once it has ended.
     pub report: Option<Report>,
+    /// The source, while the job waits for its first answer.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub waiting_for_source: Option<String>,
+    /// Whether the daemon learned of the order from its peers.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub catch_up: bool,
 }
 
 impl Job {
-    pub(super) fn new(number: u64, order: Order) -> Self {
+    pub(crate) fn new(number: u64, order: Order) -> Self {
         Self {
             number,
             order,
@@ -163,6 +94,8 @@ impl Job {
             error: None,
             sha256: None,
             report: None,
+            waiting_for_source: None,
+            catch_up: false,
         }
     }
 }

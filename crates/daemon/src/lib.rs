@@ -1,55 +1,62 @@
 //! A peer that stays up and takes jobs, and the operator who gives them.
 //!
-//! Only the operator's key starts or cancels a job, and it asks each daemon itself, so no peer can
-//! make another spend. A job starts in two steps. Each daemon first opens the source and checks
-//! what it has on disk, which may take long. When all are ready the [`Operator`] says go, so they
-//! meet within a round trip: those that have the object are serving it before the others look.
-//! A job whose operator has gone, or that a restart found on record, starts by itself.
+//! A job starts in two steps. Each daemon first opens the source and checks what it has on disk,
+//! which may take long. When all are ready the [`Operator`] says go, so they meet within a round
+//! trip. A job whose operator has gone, or that a restart found on record, starts by itself.
+//!
+//! The operator signs its orders, cancellations and removals, and daemons pass them on with word of
+//! what they hold. One that was away obeys a cancellation or a removal on the signature alone. It
+//! takes up an order only if more peers than may lie have too, and copies the object from them. So
+//! no peer can make another spend at the source, or lose an object.
+//!
+//! `state` is what a daemon knows, `disk` is where it keeps it, and `tasks` are what it does.
 //!
 //! This crate is internal and may change in any release.
 
-mod board;
-mod home;
+mod disk;
 mod job;
+mod locks;
 mod operator;
-mod session;
+mod order;
+mod shared;
+mod state;
 mod status;
-mod supervise;
+mod tasks;
 #[cfg(test)]
 mod tests;
 mod wire;
-mod work;
 
 use std::{
     num::NonZeroUsize,
     path::PathBuf,
-    sync::{Arc, Mutex, MutexGuard},
-    time::Duration,
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
 };
 
-use bucketline_node::{DownloadOptions, Error, Peer, PeerOptions, cluster::Cluster, status::lock};
+use bucketline_node::{DownloadOptions, Error, Peer, PeerOptions, cluster::Cluster};
 use bucketline_source::{Source, SourceOptions, SourceUrl};
-use tokio::sync::mpsc;
-use tokio_util::{
-    sync::{CancellationToken, DropGuard},
-    task::TaskTracker,
-};
-use tracing::{Instrument, info, info_span};
+use tokio::sync::{Semaphore, mpsc};
+use tokio_util::sync::DropGuard;
+use tracing::info;
 
 use self::{
-    board::{Board, Entry},
-    home::Home,
-    session::Hold,
+    disk::DataDir,
+    shared::Shared,
+    state::{Catalog, Holding, Queue, Roster, Sessions, State},
+    tasks::{catch_up, control, gossip, health, serve, withdraw, work},
 };
 pub use self::{
-    job::{Digest, Job, JobState, Order, Task},
-    operator::Operator,
-    status::Status,
-    supervise::{Answer, Answers},
+    job::{Job, JobState},
+    operator::{Answer, Answers, Operator},
+    order::{Action, Digest, Order, Task},
+    status::{Listed, SourceHealth, Status, Storage},
+    wire::Withdrawn,
 };
 
 /// Time for downloads to write their journals. One that is stuck on its disk loses only a little.
 const STOP_LIMIT: Duration = Duration::from_secs(2);
+/// Files that are read through at once for peers, so that jobs keep most of the disk.
+const MAX_VERIFYING: usize = 2;
 
 /// How to start a [`Daemon`]. Start from [`DaemonOptions::new`] and set fields.
 #[derive(Debug)]
@@ -67,6 +74,8 @@ pub struct DaemonOptions {
     pub download: DownloadOptions,
     /// How many jobs run at once, up to 64; 8 by default. Give every daemon the same number.
     pub max_jobs: NonZeroUsize,
+    /// The most bytes that objects and partial data may take. A job that would pass it fails.
+    pub max_data_bytes: Option<u64>,
 }
 
 impl DaemonOptions {
@@ -79,6 +88,7 @@ impl DaemonOptions {
             source: SourceOptions::default(),
             download: DownloadOptions::new(""),
             max_jobs: NonZeroUsize::new(8).expect("8 is not zero"),
+            max_data_bytes: None,
         }
     }
 }
@@ -90,59 +100,64 @@ pub struct Daemon {
     _close_on_drop: DropGuard,
 }
 
-#[derive(Debug)]
-struct Shared {
-    peer: Peer,
-    home: Home,
-    source: Source,
-    source_options: SourceOptions,
-    /// Whether `source` is the cluster's source server.
-    is_counted: bool,
-    template: DownloadOptions,
-    board: Mutex<Board>,
-    tasks: TaskTracker,
-    closing: CancellationToken,
-}
-
 impl Daemon {
     /// Starts as peer `id`, counted from 1, and takes up the unfinished jobs in the data directory.
     /// Needs a tokio runtime.
     pub fn start(cluster: Cluster, id: usize, mut options: DaemonOptions) -> Result<Self, Error> {
         operator::operator_of(&cluster)?;
-        let home = Home::claim(&options.data_dir)?;
-        let jobs = home.load()?;
+        let data_dir = DataDir::claim(&options.data_dir)?;
+        let jobs = data_dir.load_jobs()?;
+        let catalog = load_catalog(&data_dir, &jobs)?;
         let last_number = jobs.last().map_or(0, |job| job.number);
         let (history, unfinished): (_, Vec<_>) =
             jobs.into_iter().partition(|job| job.state.is_over());
-        let (door, arrivals) = mpsc::channel(session::MAX_SESSIONS);
+        let (settings, (door, arrivals)) =
+            (cluster.settings(), mpsc::channel(control::MAX_SESSIONS));
         let peer = Peer::start_with_operator(cluster, id, options.peer, Some(door))?;
-        options.source.spool_dir.get_or_insert_with(|| home.state_dir());
+        let channel = gossip::open(&peer)?;
+        options.source.spool_dir.get_or_insert_with(|| data_dir.state_dir());
         let source = match &options.url {
-            Some(url) => Source::http(url, &options.source)?,
+            Some(url) => Ok(Source::http(url, &options.source)?),
             None => peer.source_server(1, &options.source).map_err(|error| {
                 Error::settings(format_args!("the daemon has no source URL, and {error}"))
-            })?,
+            }),
+        };
+        if let (Err(error), None) = (&source, peer.cluster().oracle()) {
+            return Err(error.clone());
+        }
+        let state = State {
+            queue: Queue::new(options.max_jobs.get(), last_number, history),
+            catalog,
+            roster: Roster::new(settings, peer.id()),
+            sessions: Sessions::new(settings.peers()),
+            storage_problem: None,
         };
         let shared = Arc::new(Shared {
             peer,
-            home,
+            data_dir,
             source,
+            url: options.url,
             source_options: options.source,
-            is_counted: options.url.is_none(),
             template: options.download,
-            board: Mutex::new(Board::new(options.max_jobs.get(), last_number, history)),
-            tasks: TaskTracker::new(),
-            closing: CancellationToken::new(),
+            max_data_bytes: options.max_data_bytes,
+            started: Instant::now(),
+            state: Mutex::new(state),
+            changes: Default::default(),
+            locks: Default::default(),
+            verifying: Semaphore::new(MAX_VERIFYING),
+            saving: Mutex::default(),
+            tasks: Default::default(),
+            closing: Default::default(),
         });
-        let mut board = shared.board();
-        for job in unfinished {
-            info!("taking up job {}: {}", job.number, job.order.task);
-            shared.spawn(board.add(job, &shared.closing));
-        }
-        board.admit();
-        drop(board);
-        let listening = session::listen(shared.clone(), arrivals);
-        shared.tasks.spawn(shared.closing.clone().run_until_cancelled_owned(listening));
+        resume(&shared, unfinished);
+        let running = futures_util::future::join5(
+            control::listen(shared.clone(), arrivals),
+            gossip::run(shared.clone(), channel),
+            serve::run(shared.clone()),
+            catch_up::run(shared.clone()),
+            health::watch(shared.clone()),
+        );
+        shared.tasks.spawn(shared.closing.clone().run_until_cancelled_owned(running));
         Ok(Self { _close_on_drop: shared.closing.clone().drop_guard(), shared })
     }
 
@@ -153,49 +168,63 @@ impl Daemon {
 
     /// Stops promptly. Unfinished jobs stay on record, with the data that they have settled.
     pub async fn shutdown(&self) {
-        let Shared { peer, home, tasks, closing, .. } = &*self.shared;
+        let Shared { peer, data_dir, tasks, closing, .. } = &*self.shared;
         closing.cancel();
         tasks.close();
         if tokio::time::timeout(STOP_LIMIT, tasks.wait()).await.is_ok() {
-            home.release();
+            data_dir.release();
         }
         peer.shutdown().await;
     }
 }
 
-impl Shared {
-    fn board(&self) -> MutexGuard<'_, Board> {
-        lock(&self.board)
+/// The records on disk, and what version 0.1 left without one.
+fn load_catalog(data_dir: &DataDir, jobs: &[Job]) -> Result<Catalog, Error> {
+    let mut catalog = Catalog::new(data_dir.load_records()?);
+    let mut found = Vec::new();
+    for (name, bytes) in data_dir.unrecorded(catalog.names(None)) {
+        let task = Task::Object(name);
+        let order = Order { asked_at_micros: 0, ..Order::new(task.clone()) };
+        catalog.edit(&task).held = Some(Holding { order, bytes, sha256: None, info: None });
+        found.push(task);
     }
-
-    fn status(&self) -> Status {
-        let (board, mut peer) = (self.board(), self.peer.status());
-        let totals = &mut peer.totals;
-        [totals.jobs_done, totals.jobs_failed, totals.jobs_cancelled] = board.endings;
-        Status { peer, jobs: board.jobs() }
-    }
-
-    /// Starts a job for `order`, or joins the unfinished one and says so.
-    fn submit(self: &Arc<Self>, order: Order) -> Result<(Hold, bool), String> {
-        let mut board = self.board();
-        if let Some(entry) = board.find(&order.task) {
-            if order.sha256.is_some() && order.sha256 != entry.order.sha256 {
-                return Err("it is already being fetched, without that SHA-256; wait for that \
-                            job, or cancel it"
-                    .into());
-            }
-            return Ok((Hold::new(entry.clone()), true));
+    for task in jobs.iter().map(|job| &job.order.task) {
+        let partial_bytes = task.name().map_or(0, |name| data_dir.partial_bytes(name));
+        if partial_bytes > 0 {
+            catalog.edit(task).partial_bytes = partial_bytes;
         }
-        let job = board.accept(order)?;
-        let entry = board.add(job, &self.closing);
-        let hold = Hold::new(entry.clone());
-        self.spawn(entry);
-        board.admit();
-        Ok((hold, false))
     }
+    for task in found {
+        // If it is not saved, it is found again.
+        let _ = data_dir.save_record(task.clone(), Some(catalog.get(&task).clone()));
+    }
+    Ok(catalog)
+}
 
-    fn spawn(self: &Arc<Self>, entry: Arc<Entry>) {
-        let span = info_span!("job", name = entry.order.task.to_string());
-        self.tasks.spawn(work::run(self.clone(), entry).instrument(span));
+/// Takes up the jobs and the withdrawals that the last run did not finish.
+fn resume(shared: &Arc<Shared>, unfinished: Vec<Job>) {
+    let mut state = shared.state();
+    for job in unfinished {
+        info!("taking up job {}: {}", job.number, job.order.task);
+        let record = state.catalog.get(&job.order.task);
+        // A copy of what the others hold may be older than a cancellation of something newer.
+        let withdrawn =
+            if job.catch_up { record.removed_micros() } else { record.withdrawn_micros() };
+        let is_withdrawn = job.order.signature.is_some() && job.order.asked_at_micros <= withdrawn;
+        let entry = work::spawn(shared, &mut state, job);
+        if is_withdrawn {
+            entry.cancel();
+        }
     }
+    for (task, _) in state.catalog.iter().filter(|(_, record)| record.is_untidy()) {
+        withdraw::tidy(shared, task.clone());
+    }
+}
+
+/// For the fuzzer: the request or the news in `bytes`, written out again.
+#[cfg(fuzzing)]
+pub fn reencode_message(bytes: &[u8]) -> Option<Vec<u8>> {
+    let greet = |request| order::to_json(&wire::Greeting { version: wire::VERSION, request });
+    let news = || serde_json::from_slice::<gossip::Message>(bytes).map(|it| order::to_json(&it));
+    wire::read_request(bytes).map(greet).or_else(|_| news()).ok()
 }

@@ -7,31 +7,39 @@
 use std::time::Duration;
 
 use bucketline_net::{FrameWriter, NetError};
+use bucketline_source::ObjectName;
 use serde::{Deserialize, Serialize};
 
-use super::{Digest, Job, Order, Task};
-use crate::Status;
+use crate::{
+    job::Job,
+    order::{Digest, Order, Task, Withdrawal, to_json},
+    status::{Listed, SourceHealth, Status},
+};
 
-pub(super) const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 1;
 /// Room for the longest name, with every character escaped.
-pub(super) const MAX_REQUEST_BYTES: usize = 16 << 10;
+pub(crate) const MAX_REQUEST_BYTES: usize = 16 << 10;
 /// Room for a status with every job that a daemon keeps, each with a long name and error.
-pub(super) const MAX_REPLY_BYTES: usize = 4 << 20;
-pub(super) const HEARTBEAT: Duration = Duration::from_secs(1);
+pub(crate) const MAX_REPLY_BYTES: usize = 4 << 20;
+pub(crate) const HEARTBEAT: Duration = Duration::from_secs(1);
 /// As long as a link between peers may be silent.
-pub(super) const SILENCE: Duration = Duration::from_secs(16);
+pub(crate) const SILENCE: Duration = Duration::from_secs(16);
+
+/// Words in refusals that the operator acts on. Version 0.1 uses the same.
+pub(crate) const QUEUE_IS_FULL: &str = "jobs are unfinished; wait, or cancel some";
+pub(crate) const NOT_UNDERSTOOD: &str = "cannot read the request";
 
 /// The first frame. Its `version` is read first, and stays where it is in every version.
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Greeting<T> {
-    pub(super) version: u32,
+pub(crate) struct Greeting<T> {
+    pub(crate) version: u32,
     #[serde(default)]
-    pub(super) request: T,
+    pub(crate) request: T,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Request {
+pub(crate) enum Request {
     Status,
     /// Start a job, or join the unfinished one for the same task.
     Run(Order),
@@ -40,11 +48,20 @@ pub(super) enum Request {
         feed: Digest,
         round: u64,
     },
+    /// The latest signed requests for a task. A daemon of version 0.1 refuses this and the rest.
+    Latest(Task),
+    Withdraw(Withdrawal),
+    /// The next page of objects.
+    List {
+        after: Option<ObjectName>,
+    },
+    /// Try to reach each source.
+    Sources,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Cue {
+pub(crate) enum Cue {
     /// The operator is still there.
     Wait,
     /// The other daemons are starting the job.
@@ -53,7 +70,7 @@ pub(super) enum Cue {
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Reply {
+pub(crate) enum Reply {
     /// This too is the same in every version.
     Refused(String),
     Status(Box<Status>),
@@ -70,20 +87,39 @@ pub(super) enum Reply {
     SignedReport {
         bytes: u64,
     },
+    Latest {
+        order: Option<Order>,
+        withdrawal: Option<Withdrawal>,
+    },
+    Withdrawn(Box<Withdrawn>),
+    /// In order of name. An empty page is the last.
+    List(Vec<Listed>),
+    Sources(Vec<SourceHealth>),
 }
 
-pub(super) async fn send(writer: &mut FrameWriter, value: &impl Serialize) -> Result<(), NetError> {
-    send_frame(writer, &serde_json::to_vec(value).expect("messages are plain data")).await
+/// What a withdrawal did on one daemon.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Withdrawn {
+    /// The job that was unfinished, if there was one.
+    pub job: Option<Job>,
+    /// What was under that name before.
+    pub had: Option<Listed>,
+    /// Whether the daemon will tell those that missed it. One of version 0.1 does not.
+    pub is_passed_on: bool,
 }
 
-pub(super) async fn send_frame(writer: &mut FrameWriter, frame: &[u8]) -> Result<(), NetError> {
+pub(crate) async fn send(writer: &mut FrameWriter, value: &impl Serialize) -> Result<(), NetError> {
+    send_frame(writer, &to_json(value)).await
+}
+
+pub(crate) async fn send_frame(writer: &mut FrameWriter, frame: &[u8]) -> Result<(), NetError> {
     let sent = tokio::time::timeout(SILENCE, writer.send(frame)).await;
     sent.unwrap_or(Err(NetError::TimedOut(SILENCE)))
 }
 
 /// The request in a first frame, or the words with which to refuse it.
-pub(super) fn read_request(frame: &[u8]) -> Result<Request, String> {
-    let malformed = |error| format!("cannot read the request: {error}");
+pub(crate) fn read_request(frame: &[u8]) -> Result<Request, String> {
+    let malformed = |error| format!("{NOT_UNDERSTOOD}: {error}");
     let greeting: Greeting<serde_json::Value> = serde_json::from_slice(frame).map_err(malformed)?;
     if greeting.version != VERSION {
         return Err(format!(

@@ -92,6 +92,11 @@ impl Peer {
         Ok(Source::native(&server.address().to_string(), server.public_key(), &self.key, options))
     }
 
+    /// Its links, on which a daemon opens channels of its own.
+    pub fn mesh(&self) -> &Mesh {
+        &self.mesh
+    }
+
     /// A snapshot of this peer.
     pub fn status(&self) -> Status {
         self.ledger.status(self.id, &self.mesh, self.cluster.settings().max_faults())

@@ -36,7 +36,7 @@ fn parse(words: &str, set: &[(&str, &str)], own: &str, defaults: &str) -> anyhow
     set.extend([("BUCKETLINE_CONFIG", path.to_str().unwrap()), ("BUCKETLINE_ID", "1")]);
     let words = ["peer"].into_iter().chain(words.split_whitespace()).map(Into::into).collect();
     let variables = |name: &str| set.iter().find(|(key, _)| *key == name).map(|(_, v)| v.into());
-    Ok(parse_from(Role::Peer, words, variables)?.0)
+    Ok(parse_from(Role::Peer, &|_, id, _| id, words, variables)?.0)
 }
 
 #[test]

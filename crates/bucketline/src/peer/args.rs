@@ -48,6 +48,10 @@ pub(super) struct Args {
     /// With --data-dir, how many jobs run at once, up to 64
     #[arg(long, value_name = "N", default_value = "8")]
     pub(super) max_jobs: NonZeroUsize,
+    /// With --data-dir, the most that objects may take up there. A job that would pass it fails
+    /// [default: no limit]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    pub(super) max_data_size: Option<u64>,
     /// Take part in this round of the cluster's oracle; the output is the peer's signed report
     #[arg(long, value_name = "N", conflicts_with_all = ["object", "sha256", "source"])]
     pub(super) round: Option<u64>,

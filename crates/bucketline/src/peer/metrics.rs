@@ -12,14 +12,16 @@ pub(crate) struct PeerStatus(pub(crate) Status);
 impl Snapshot for PeerStatus {
     fn why_not_ready(&self) -> Option<String> {
         let down = self.0.links.iter().filter(|link| !link.up).count();
-        (!self.0.ready).then(|| format!("{down} links are down, more than the fault budget"))
+        let storage = self.0.storage.as_ref().and_then(|storage| storage.problem.clone());
+        let links = || format!("{down} links are down, more than the fault budget");
+        (!self.0.ready).then(|| storage.unwrap_or_else(links))
     }
 
     fn measure(&self, metrics: &mut Metrics) {
-        let Status { peer, jobs } = &self.0;
+        let Status { peer, jobs, storage } = &self.0;
         let (links, totals, downloads) = (&peer.links, &peer.totals, &peer.downloads);
         metrics.gauge("uptime_seconds", "Time since the start").is(self.0.uptime_seconds);
-        metrics.gauge("ready", "Whether enough links are up").is(u8::from(self.0.ready));
+        metrics.gauge("ready", "Whether /readyz succeeds").is(u8::from(self.0.ready));
         metrics
             .counter("source_bytes_total", "Bytes drawn from sources")
             .is(totals.query_bits as f64 / 8.0);
@@ -67,5 +69,9 @@ impl Snapshot for PeerStatus {
             (JobState::Cancelled, totals.jobs_cancelled),
         ];
         metrics.counter("jobs_total", "Jobs that have ended").by("outcome", outcomes);
+        if let Some(storage) = storage {
+            metrics.gauge("objects", "Whole objects in the data directory").is(storage.objects);
+            metrics.gauge("stored_bytes", "What counts towards --max-data-size").is(storage.bytes);
+        }
     }
 }

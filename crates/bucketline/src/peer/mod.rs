@@ -15,14 +15,14 @@ pub(crate) use self::{
     metrics::PeerStatus,
     start::with_exit_code,
 };
-use crate::flag_layers;
+use crate::{flag_layers, reload};
 
 /// Runs a peer as the process's arguments, variables and cluster file say.
 pub fn main() -> anyhow::Result<()> {
-    let (args, cluster) = flag_layers::parse::<Args>(Role::Peer)?;
+    let (args, cluster, id) = flag_layers::parse::<Args>(Role::Peer, &reload::present_id)?;
     match (&args.output, &args.data_dir) {
         (Some(output), _) => args.member.run(fetch::main(&args, output, cluster)),
-        (_, Some(data_dir)) => args.member.run(serve::main(&args, data_dir, cluster)),
+        (_, Some(_)) => args.member.clone().run(serve::main(args, cluster, id)),
         (None, None) => unreachable!("clap requires one of them"),
     }
 }

@@ -1,4 +1,4 @@
-//! What a one-off download and a daemon both do to start.
+//! Starting the peer of a one-off download.
 
 use bucketline_console::exit::usage;
 use bucketline_node::{
@@ -8,7 +8,7 @@ use bucketline_node::{
 
 use super::args::Args;
 
-pub(super) fn peer_options(args: &Args, cluster: &Cluster) -> anyhow::Result<PeerOptions> {
+fn peer_options(args: &Args, cluster: &Cluster) -> anyhow::Result<PeerOptions> {
     let member = cluster.member(Role::Peer, args.id)?;
     let mut options = args.download.sharing.peer_options();
     options.key = Some(args.member.secret_key(cluster, member)?);

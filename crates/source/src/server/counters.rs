@@ -61,6 +61,19 @@ impl Counters {
         Counts(row.unwrap_or_else(|| new_row(self.total.len())).iter().map(Tally::get).collect())
     }
 
+    /// Adds all that `earlier` counted for the peer `was` to the counts of the peer `is`, for a
+    /// server that takes over from another.
+    pub fn carry_over(&self, earlier: &Self, was: PeerId, is: PeerId) {
+        let add = |from: &Row, to: &Row| {
+            let usage = from[was.index()].get();
+            to[is.index()].add(usage.bits, usage.requests);
+        };
+        add(&earlier.total, &self.total);
+        for (name, (_, row)) in &earlier.objects().rows {
+            add(row, &self.objects().open(name.clone(), self.total.len()));
+        }
+    }
+
     pub(super) fn account(&self, peer: PeerId, object: Option<ObjectName>) -> Account {
         let mut rows = vec![self.total.clone()];
         rows.extend(object.map(|name| self.objects().open(name, self.total.len())));

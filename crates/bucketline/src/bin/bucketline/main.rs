@@ -1,6 +1,7 @@
 //! The `bucketline` command. Each subcommand is a module with its `Args` and a `main`.
 
 mod agent;
+mod cluster;
 mod cluster_args;
 mod init;
 mod keygen;
@@ -49,7 +50,10 @@ enum Command {
     Keygen(keygen::Args),
     Get(operator::get::Args),
     Status(operator::status::Args),
-    Cancel(operator::cancel::Args),
+    List(operator::list::Args),
+    Cancel(operator::withdraw::CancelArgs),
+    Remove(operator::withdraw::RemoveArgs),
+    Cluster(cluster::Args),
     Kubernetes(kubernetes::Args),
     Sim(sim::Args),
     Oracle(oracle::Args),
@@ -93,7 +97,10 @@ fn dispatch(command: Command) -> anyhow::Result<()> {
         Command::Keygen(args) => keygen::main(args),
         Command::Get(args) => operator::get::main(args),
         Command::Status(args) => operator::status::main(args),
-        Command::Cancel(args) => operator::cancel::main(args),
+        Command::List(args) => operator::list::main(args),
+        Command::Cancel(args) => operator::withdraw::cancel(args),
+        Command::Remove(args) => operator::withdraw::remove(args),
+        Command::Cluster(args) => cluster::main(args),
         Command::Kubernetes(args) => kubernetes::main(args),
         Command::Sim(args) => sim::main(args),
         Command::Oracle(args) => oracle::main(args),

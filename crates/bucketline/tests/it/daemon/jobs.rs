@@ -19,6 +19,7 @@ fn an_object_costs_a_share_then_nothing_until_it_changes() {
 
     let digest = first["sha256"].as_str().unwrap();
     assert_eq!(fleet.get(&format!("{name} --sha256 {digest}"))["max_query_bits"], 0);
+    assert_eq!(fleet.get(name)["max_query_bits"], 0);
 
     // A copy that was edited or removed is mended from the others.
     fleet.sandbox().write(format!("d-2/{name}"), vec![0; MIB]);
@@ -73,9 +74,9 @@ fn a_second_get_joins_and_cancelling_keeps_the_old_file_and_the_progress() {
     // Losing an operator does not end the job.
     first.signal(Signal::INT);
     first.finish().exits(1).says("the job goes on");
-    assert_eq!(fleet.command("cancel a").exits(0).stdout.matches("cancelled").count(), 2);
+    assert_eq!(fleet.command("cancel a --keep").exits(0).stdout.matches("cancelled").count(), 2);
     second.finish().exits(1).says("peers 1, 2: the job was cancelled");
-    fleet.command("cancel a").exits(1).says("no daemon has an unfinished job");
+    fleet.command("cancel a --keep").exits(1).says("no daemon has an unfinished job");
     assert_eq!(std::fs::read(fleet.sandbox().path("d-1/a")).unwrap(), old);
 
     drop(source);
@@ -85,11 +86,25 @@ fn a_second_get_joins_and_cancelling_keeps_the_old_file_and_the_progress() {
 }
 
 #[test]
+fn a_get_that_joins_a_job_ends_with_the_version_of_its_own_start() {
+    let fleet = Fleet::new("--peers 2");
+    let _up = (fleet.source(""), fleet.daemons(2, &format!("{PATIENT} --upload-rate 256KiB")));
+    fleet.publish("a", 3 * MIB / 2, 1);
+    let first = fleet.ask("get a");
+    let has_read = |id| fleet.metric(id, "source_bytes_total") == (3 * MIB / 4) as f64;
+    eventually("the shares", || (1..=2).all(has_read).then_some(()));
+    fleet.publish("a", 1000, 2);
+    assert_eq!(fleet.get("a --require-all")["bits"], 8000);
+    assert!(fleet.has(1, "a") && fleet.has(2, "a"));
+    first.finish().exits(0);
+}
+
+#[test]
 fn more_jobs_than_places_never_wait_on_each_others_queues() {
     let fleet = Fleet::new("--peers 3 --faults 0");
     let _up = (fleet.source(""), fleet.daemons(3, &format!("{PATIENT} --max-jobs 1")));
     let names: Vec<_> = (0..12).map(|index| format!("o{index}")).collect();
-    (0..).zip(&names).for_each(|(seed, name)| fleet.publish(name, 30_000, seed));
+    (0..).zip(&names).for_each(|(seed, name)| drop(fleet.publish(name, 30_000, seed)));
     let gets: Vec<_> = names.iter().map(|name| fleet.ask(&format!("get {name} --json"))).collect();
     for (get, name) in gets.into_iter().zip(&names) {
         assert_eq!(get.finish().exits(0).json()["max_query_bits"], 80_000);

@@ -1,11 +1,15 @@
 //! Daemons, and the operator's commands.
 
 mod jobs;
+mod members;
+mod messages;
 mod pages;
 mod refusals;
 mod restarts;
+mod returns;
 #[cfg(target_os = "linux")]
 mod soak;
+mod storage;
 
 use std::{
     io::{Read, Write},
@@ -24,6 +28,8 @@ use crate::{
 const OPERATOR: &str = "--config c/cluster.toml --connect-timeout 60s";
 /// Nor must it make one look late.
 const PATIENT: &str = "--patience 60s";
+/// For a cluster with a daemon down.
+const HASTY: &str = "--patience 200ms";
 const MIB: usize = 1 << 20;
 
 /// A cluster whose source serves the directory `src`, and whose peer I keeps its objects in `d-I`.
@@ -46,8 +52,13 @@ impl Fleet {
     }
 
     fn start(&self, program: &str, id: usize, flags: &str) -> Running {
+        self.start_with("c", program, id, flags)
+    }
+
+    /// Starts a member with the cluster file in `dir`.
+    fn start_with(&self, dir: &str, program: &str, id: usize, flags: &str) -> Running {
         let port = self.status_port(id);
-        let flags = format!("--config c/cluster.toml --status-addr 127.0.0.1:{port} {flags}");
+        let flags = format!("--config {dir}/cluster.toml --status-addr 127.0.0.1:{port} {flags}");
         let running = self.sandbox().start(program, &flags);
         eventually("a status port", || self.page(id, "/healthz"));
         running
@@ -74,10 +85,11 @@ impl Fleet {
     }
 
     /// Puts seeded bytes at the source, as a new version.
-    fn publish(&self, name: &str, bytes: usize, seed: u64) {
+    fn publish(&self, name: &str, bytes: usize, seed: u64) -> Vec<u8> {
         let mut data = vec![0; bytes];
         RandomArray::new(8 * bytes as u64, seed).fill(0, &mut data);
-        self.sandbox().write(format!("src/{name}"), data);
+        self.sandbox().write(format!("src/{name}"), &data);
+        data
     }
 
     fn ask(&self, words: &str) -> Running {
@@ -96,6 +108,25 @@ impl Fleet {
     fn has(&self, id: usize, name: &str) -> bool {
         let read = |dir: String| std::fs::read(self.sandbox().path(dir).join(name)).ok();
         read(format!("d-{id}")).is_some_and(|data| Some(data) == read("src".into()))
+    }
+
+    #[track_caller]
+    fn comes_to_have(&self, id: usize, name: &str) {
+        eventually(&format!("{name} on peer {id}"), || self.has(id, name).then_some(()));
+    }
+
+    #[track_caller]
+    fn comes_to_lack(&self, id: usize, name: &str) {
+        let path = self.sandbox().path(format!("d-{id}/{name}"));
+        eventually(&format!("{name} to go from peer {id}"), || (!path.exists()).then_some(()));
+    }
+
+    /// Waits until the latest job of daemon `id` is in `state`.
+    #[track_caller]
+    fn reaches(&self, id: usize, state: &str) {
+        eventually(state, || {
+            (self.status(id)["jobs"].as_array()?.last()?["state"] == state).then_some(())
+        });
     }
 
     /// The status code and body of a page.

@@ -1,7 +1,6 @@
 //! Daemons that are down, stopped or killed.
 
 use rustix::process::Signal;
-use serde_json::json;
 
 use super::{Fleet, MIB, PATIENT, column};
 use crate::support::eventually;
@@ -20,10 +19,11 @@ fn a_daemon_that_was_down_is_reported_and_then_catches_up_for_nothing() {
     // After a restart they have only their disks to go by.
     drop(daemons);
     let _daemons = fleet.daemons(4, PATIENT);
+    fleet.comes_to_have(4, "a");
+    assert_eq!(fleet.metric(4, "source_requests_total"), 0.0);
     assert_eq!(column(&fleet.get("a"), "query_bits"), [0; 4]);
-    assert!(fleet.has(4, "a"));
     let table = fleet.command("status").exits(0).stdout;
-    assert!(table.contains("1, 2, 3: done") && table.contains("1, 2, 3, 4: done"), "{table}");
+    assert!(table.contains("1, 2, 3, 4: done"), "{table}");
 }
 
 #[test]
@@ -46,7 +46,7 @@ fn a_job_survives_a_stop_and_a_kill_with_nobody_asking_again() {
     fleet.has_settled(1, 1000);
     daemon.signal(Signal::TERM);
     daemon.finish().exits(0);
-    get.finish().exits(1).says("peer 1: ");
+    drop(get);
 
     let daemon = fleet.daemon(1, slow);
     fleet.has_settled(1, 1000);
@@ -59,26 +59,4 @@ fn a_job_survives_a_stop_and_a_kill_with_nobody_asking_again() {
     assert!(fleet.metric(1, "source_bytes_total") <= (16 * MIB - 1000) as f64);
     daemon.signal(Signal::INT);
     daemon.finish().exits(0);
-}
-
-#[test]
-fn the_others_stay_past_their_linger_for_a_daemon_that_was_killed() {
-    let fleet = Fleet::new("--peers 3 --faults 1");
-    let _up = (fleet.source(""), fleet.daemons(2, "--patience 200ms --linger 3s"));
-    let victim = fleet.daemon(3, "--fault silent --source-rate 1KiB");
-    fleet.linked(3);
-    fleet.publish("a", MIB, 1);
-    let get = fleet.ask("get a --json");
-    eventually("its start", || (fleet.status(3)["jobs"][0]["state"] == "running").then_some(()));
-    drop(victim);
-    assert_eq!(column(&get.finish().exits(0).json(), "correct"), [true, true, false]);
-    let uptime = || fleet.metric(1, "uptime_seconds");
-    let finished = uptime();
-    eventually("the linger to pass", || (uptime() > finished + 4.0).then_some(()));
-
-    let _back = fleet.daemon(3, PATIENT);
-    eventually("the job", || (fleet.status(3)["jobs"][0]["state"] == "done").then_some(()));
-    assert!(fleet.has(3, "a"));
-    assert!(fleet.metric(3, "source_bytes_total") < (MIB / 2) as f64);
-    eventually("them to leave", || (fleet.status(1)["downloads"] == json!([])).then_some(()));
 }

@@ -44,7 +44,8 @@ impl Soak {
 
     /// Runs `jobs` at once, and meanwhile kills and restarts the last daemon if told to.
     fn batch(&mut self, jobs: Range<u64>, with_kill: bool) {
-        jobs.clone().for_each(|job| self.fleet.publish(&Self::name(job), self.size(job), job));
+        jobs.clone()
+            .for_each(|job| drop(self.fleet.publish(&Self::name(job), self.size(job), job)));
         let mut gets = self.ask(jobs.clone());
         if with_kill {
             let numbers =

@@ -58,8 +58,9 @@ impl Delivery {
         let accusers: Vec<_> = PeerId::all(nodes.len()).map(accusers).collect();
         for (row, accusers) in nodes.iter_mut().zip(accusers) {
             row.faulty |= accusers > settings.max_liars();
-            row.judged = require_all || !row.faulty;
         }
+        excuse(&mut nodes, settings, order.sha256.is_some());
+        nodes.iter_mut().for_each(|row| row.judged = require_all || !row.faulty);
         // A source that restarted has lost some of its counts.
         let counted = answers.counted.as_ref().filter(|counted| {
             nodes
@@ -75,15 +76,20 @@ impl Delivery {
             (nodes.iter().filter(|row| row.faulty).count(), settings.max_faults());
         let is_amiss = |row: &&Row| !row.correct && (row.judged || faulty > spare);
         let mut problems = by_reason(nodes.iter().filter(is_amiss));
-        if faulty > spare {
-            problems.insert(
-                0,
-                format!(
-                    "{faulty} daemons are down, stuck or lying, and the fault budget is {spare}"
-                ),
-            );
+        if answers.is_refused {
+            problems = by_reason(nodes.iter().filter(|row| row.fate == Fate::Failed));
+            problems.push("so no daemon has taken the job".into());
+        } else if faulty > spare {
+            problems.push(format!(
+                "{faulty} daemons are down, stuck or lying, and the fault budget is {spare}"
+            ));
         }
-        if answers.peers.iter().all(|answer| answer.job.is_none()) {
+        if order.sha256.is_some() && nodes.iter().all(|row| row.fate == Fate::Failed) {
+            problems.push("a file that was already under that name is unchanged".into());
+        }
+        if nodes.iter().all(|row| row.fate == Fate::Down)
+            && answers.peers.iter().all(|answer| answer.job.is_none())
+        {
             problems
                 .push("is `bucketline-peer --data-dir` running, with this cluster file?".into());
         }
@@ -122,10 +128,14 @@ impl Delivery {
 
     /// Prints the result, and is an error unless all went as it should.
     pub(crate) fn deliver(&self, json: bool) -> anyhow::Result<()> {
-        if json { output::print_json(self) } else { output::print(self.render()) }?;
+        if json {
+            output::print_json(self)?;
+        } else if self.nodes.iter().any(|row| row.sha256.is_some()) {
+            output::print(self.render())?;
+        }
         ensure!(self.ok, printable(&self.problems.join("; ")));
         for excused in by_reason(self.nodes.iter().filter(|row| !row.correct)) {
-            tracing::warn!("{}; ask again to bring it up to date", printable(&excused));
+            tracing::warn!("{}; that is within the fault budget", printable(&excused));
         }
         Ok(())
     }
@@ -166,6 +176,16 @@ impl Delivery {
              {verdict}\nSource bits are {counting}."
         )
     }
+}
+
+/// Counts the daemons that failed or report other data as faulty, if the budget covers them all.
+/// Other data takes a liar, or it may be another version, unless the digest was given.
+fn excuse(rows: &mut [Row], settings: Settings, has_digest: bool) {
+    let wrong = rows.iter().filter(|row| row.fate == Fate::Wrong).count();
+    let is_covered = rows.iter().filter(|row| row.faulty || !row.correct).count()
+        <= settings.max_faults()
+        && (has_digest || wrong <= settings.max_liars());
+    rows.iter_mut().for_each(|row| row.faulty |= is_covered && !row.correct);
 }
 
 /// The digest that more daemons report than any other, and than may lie.
@@ -211,5 +231,41 @@ fn row(id: PeerId, settings: Settings, answer: &Answer, expected: Option<Digest>
             fate,
             report.unwrap_or_else(|| Report::new(id, settings.protocol(), settings.peers())),
         )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bucketline_daemon::Task;
+    use serde_json::json;
+
+    use super::*;
+
+    /// The problems when peer 4 of 4 says `state` and `digest`, and the rest agree.
+    fn problems(liars: usize, require_all: bool, state: &str, digest: u8) -> String {
+        let order = Order::new(Task::Object("a".parse().unwrap()));
+        let answer = |state, digest| {
+            let job = json!({"number": 1, "order": order, "state": state, "known_bits": 8, "bits": 8, "waiting_for": [], "error": "no luck", "sha256": Digest([digest; 32])});
+            let mut answer = Answer::default();
+            answer.job = Some(serde_json::from_value(job).unwrap());
+            answer
+        };
+        let mut answers = Answers::default();
+        answers.peers =
+            vec![answer("done", 1), answer("done", 1), answer("done", 1), answer(state, digest)];
+        let settings = Settings::new(ProtocolKind::Witness, 4, Some(1), Some(liars)).unwrap();
+        let delivery = Delivery::judge(settings, &order, &answers, Duration::ZERO, require_all);
+        assert!(!delivery.nodes[3].correct && delivery.nodes[3].error.is_some());
+        delivery.problems.join("; ")
+    }
+
+    #[test]
+    fn within_the_budget_no_daemon_can_fail_a_job() {
+        for (state, digest) in [("done", 2), ("failed", 1), ("cancelled", 1), ("running", 1)] {
+            assert_eq!(problems(1, false, state, digest), "", "{state}");
+            assert!(problems(1, true, state, digest).starts_with("peer 4: "), "{state}");
+        }
+        assert_eq!(problems(0, false, "failed", 1), "");
+        assert!(problems(0, false, "done", 2).starts_with("peer 4: its SHA-256 is 0202"));
     }
 }

@@ -1,10 +1,11 @@
 //! The operator's commands, which talk to running daemons.
 
-pub(crate) mod cancel;
 mod delivery;
 pub(crate) mod get;
+pub(crate) mod list;
 mod progress;
 pub(crate) mod status;
+pub(crate) mod withdraw;
 
 use std::{path::PathBuf, time::Duration};
 
@@ -12,7 +13,7 @@ use anyhow::{Context, bail};
 use bucketline_console::{exit::OrUsage, runtime, units};
 use bucketline_daemon::{Answers, Operator, Order};
 use bucketline_node::{
-    SecretKey,
+    ObjectName, SecretKey,
     cluster::{Cluster, OPERATOR},
 };
 
@@ -40,6 +41,18 @@ impl OperatorArgs {
         let operator = Operator::new(cluster, key, self.connect_timeout);
         operator.with_context(|| path.display().to_string()).or_usage()
     }
+}
+
+/// An object's name. A tree's may end in the slash that `get` and `list` give it.
+fn parse_name(text: &str) -> Result<ObjectName, String> {
+    text.strip_suffix('/').unwrap_or(text).parse().map_err(|error| format!("{error}"))
+}
+
+/// How long ago the operator's clock showed `micros`.
+fn age(micros: u64) -> String {
+    let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let seconds = now.saturating_sub(Duration::from_micros(micros)).as_secs();
+    format!("{} ago", units::duration(Duration::from_secs(seconds)))
 }
 
 /// Sees `order` through, showing each daemon's progress, unless a signal or `timeout` comes first.

@@ -51,11 +51,14 @@ impl Progress {
 /// A job's state in a few words.
 pub(super) fn describe(job: &Job) -> String {
     let done = units::percent(job.known_bits, job.bits);
+    if let Some(source) = &job.waiting_for_source {
+        return format!("waiting for {} to answer", printable(source));
+    }
     match (job.state, &job.waiting_for[..]) {
         (JobState::Running, _) if job.bits == 0 => job.state.to_string(),
         (JobState::Running, []) => done,
         (JobState::Running, late) => format!("{done}, waiting for {}", list(late)),
-        (JobState::Checking, _) => "checking the source and the disk".into(),
+        (JobState::Checking, _) => "checking the disk".into(),
         (state, _) => state.to_string(),
     }
 }

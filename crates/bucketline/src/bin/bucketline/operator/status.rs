@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::ensure;
 use bucketline_console::{
-    output::{self, list},
+    output::{self, list, printable},
     runtime,
     table::{
         Align::{Left, Right},
@@ -12,17 +12,19 @@ use bucketline_console::{
     },
     units,
 };
-use bucketline_daemon::{Job, Status};
+use bucketline_daemon::{Job, SourceHealth, Status};
 use bucketline_node::PeerId;
+use futures_util::future::join_all;
 use serde::Serialize;
 
-use super::{OperatorArgs, progress::describe};
+use super::{OperatorArgs, age, progress::describe};
 
 const EXAMPLE: &str = "\
 Example:
   bucketline status --config cluster/cluster.toml
 
-It fails if more daemons are down than the fault budget allows.";
+Each daemon tries its source, at the cost of one request. It fails if more daemons than the fault
+budget allows are down, cannot write, or cannot reach their source.";
 
 /// Ended jobs that the table shows. The JSON has all that the daemons remember.
 const RECENT_JOBS: usize = 10;
@@ -53,13 +55,34 @@ struct Node {
     up: bool,
     error: Option<String>,
     status: Option<Status>,
+    sources: Vec<SourceHealth>,
+}
+
+impl Node {
+    fn storage_problem(&self) -> Option<&String> {
+        self.status.as_ref()?.storage.as_ref()?.problem.as_ref()
+    }
+
+    fn source_problems(&self) -> impl Iterator<Item = &String> {
+        self.sources.iter().filter_map(|source| source.problem.as_ref())
+    }
+
+    /// Why it is up but could not do a job. An oracle outvotes some sources that are down.
+    fn obstacle(&self) -> Option<&String> {
+        let has_source = self.source_problems().count() < self.sources.len();
+        self.storage_problem().or(self.source_problems().next().filter(|_| !has_source))
+    }
 }
 
 pub(crate) fn main(args: Args) -> anyhow::Result<()> {
     let operator = args.operator.operator()?;
-    let replies = runtime::block_on(Some(1), async { Ok(operator.status().await) })?;
-    let (cluster, peers) = (operator.cluster(), replies.len());
-    let nodes = PeerId::all(peers).zip(replies).map(|(id, reply)| Node {
+    let (cluster, peers) = (operator.cluster(), operator.cluster().peers().len());
+    let (replies, sources) = runtime::block_on(Some(1), async {
+        let sources = join_all(PeerId::all(peers).map(|peer| operator.sources(peer)));
+        Ok(tokio::join!(operator.status(), sources))
+    })?;
+    let nodes = PeerId::all(peers).zip(replies).zip(sources).map(|((id, reply), sources)| Node {
+        sources,
         id,
         address: cluster.peer(id).address().to_string(),
         up: reply.is_ok(),
@@ -69,7 +92,8 @@ pub(crate) fn main(args: Args) -> anyhow::Result<()> {
     let nodes: Vec<_> = nodes.collect();
     let (down, spare) =
         (nodes.iter().filter(|node| !node.up).count(), cluster.settings().max_faults());
-    let survey = Survey { version: 1, ok: down <= spare, nodes };
+    let obstacles: Vec<_> = nodes.iter().filter_map(Node::obstacle).cloned().collect();
+    let survey = Survey { version: 1, ok: down + obstacles.len() <= spare, nodes };
     if args.json {
         output::print_json(&survey)?;
     } else {
@@ -79,7 +103,12 @@ pub(crate) fn main(args: Args) -> anyhow::Result<()> {
             job_table(&survey.nodes)
         ))?;
     }
-    ensure!(survey.ok, "{down} of {peers} daemons are down, and the fault budget is {spare}");
+    let unable = obstacles.first().map(|first| {
+        format!("{}, so {} of {peers} daemons cannot work", printable(first), obstacles.len())
+    });
+    let down = (down > 0).then(|| format!("{down} of {peers} daemons are down"));
+    let problems: Vec<_> = unable.into_iter().chain(down).collect();
+    ensure!(survey.ok, "{}, and the fault budget is {spare}", problems.join("; "));
     Ok(())
 }
 
@@ -89,6 +118,7 @@ fn peer_table(nodes: &[Node]) -> TextTable {
         ("address", Left),
         ("up for", Left),
         ("links", Right),
+        ("stored", Right),
         ("from source", Right),
         ("from peers", Right),
         ("", Left),
@@ -96,7 +126,16 @@ fn peer_table(nodes: &[Node]) -> TextTable {
     for node in nodes {
         let (id, address) = (node.id.to_string(), node.address.clone());
         let Some(status) = &node.status else {
-            table.row([&*id, &address, "down", "-", "-", "-", node.error.as_deref().unwrap_or("")]);
+            table.row([
+                &*id,
+                &address,
+                "down",
+                "-",
+                "-",
+                "-",
+                "-",
+                node.error.as_deref().unwrap_or(""),
+            ]);
             continue;
         };
         let down: Vec<_> = status.links.iter().filter(|it| !it.up).map(|it| it.peer).collect();
@@ -112,9 +151,15 @@ fn peer_table(nodes: &[Node]) -> TextTable {
             address,
             units::duration(Duration::from_secs(status.uptime_seconds as u64)),
             format!("{}/{}", status.links.len() - down.len(), status.links.len()),
+            status.storage.as_ref().map_or("-".into(), |storage| units::bytes(storage.bytes)),
             units::bits(status.totals.query_bits),
             units::bytes(received),
-            notes.into_iter().flatten().collect::<Vec<_>>().join("; "),
+            notes
+                .into_iter()
+                .flatten()
+                .chain(node.storage_problem().into_iter().chain(node.source_problems()).cloned())
+                .collect::<Vec<_>>()
+                .join("; "),
         ]);
     }
     table
@@ -147,10 +192,8 @@ fn job_table(nodes: &[Node]) -> String {
             states.entry(describe(job) + &why).or_default().push(*id);
         }
         let states = states.iter().map(|(state, ids)| format!("{}: {state}", list(ids)));
-        let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let age = now.saturating_sub(Duration::from_micros(micros)).as_secs();
         table.row([
-            format!("{} ago", units::duration(Duration::from_secs(age))),
+            age(micros),
             task,
             units::bits(jobs.iter().map(|(_, job)| job.bits).max().unwrap_or(0)),
             states.collect::<Vec<_>>().join("; "),

@@ -1,0 +1,177 @@
+//! What the other daemons say that they hold and do, and how far to believe it.
+//!
+//! Every order in a claim carries the operator's signature. That a daemon has carried it out is
+//! only that daemon's word, so nothing is done until more say so than may lie.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bucketline_protocol::{PeerId, Settings};
+use serde::{Deserialize, Serialize};
+
+use super::catalog::Holding;
+use crate::order::{Order, Task, Withdrawal};
+
+/// All that one daemon tells another about one task.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Standing {
+    pub(crate) task: Task,
+    pub(crate) withdrawals: Vec<Withdrawal>,
+    pub(crate) claim: Claim,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Claim {
+    pub(crate) held: Option<Holding>,
+    /// The order that it is fetching for.
+    pub(crate) running: Option<Order>,
+    /// It has an unfinished job for the task, and so serves nothing else under that name.
+    pub(crate) is_busy: bool,
+    /// It has heard that the receiver wants the object, and serves it for as long as that lasts.
+    pub(crate) is_serving: bool,
+}
+
+impl Claim {
+    pub(crate) fn orders(&self) -> impl Iterator<Item = &Order> {
+        self.held.iter().map(|held| &held.order).chain(&self.running)
+    }
+
+    fn latest(&self) -> Option<&Order> {
+        self.orders().max_by_key(|order| order.asked_at_micros)
+    }
+}
+
+/// How this daemon stands with another peer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Reach {
+    /// Not reached yet, or it has not finished telling what it knows.
+    #[default]
+    Pending,
+    Down,
+    /// Its cluster file has other settings.
+    Differs,
+    /// It is linked, but tells nothing: it is of version 0.1, or no daemon.
+    Mute,
+    Heard,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Neighbour {
+    pub(crate) reach: Reach,
+    /// What it would like to be served.
+    pub(crate) wants: Vec<Task>,
+    /// The tasks about which it is yet to be told, while it listens.
+    pub(crate) untold: Option<BTreeSet<Task>>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Roster {
+    settings: Settings,
+    pub(crate) peers: BTreeMap<PeerId, Neighbour>,
+    /// Only those about orders that are not settled here, so there are few once it has caught up.
+    claims: BTreeMap<Task, BTreeMap<PeerId, Claim>>,
+    /// Whether claims that were dropped as settled are needed again.
+    pub(crate) must_ask_again: bool,
+}
+
+impl Roster {
+    pub(crate) fn new(settings: Settings, me: PeerId) -> Self {
+        let others = PeerId::all(settings.peers()).filter(|&peer| peer != me);
+        let peers = others.map(|peer| (peer, Neighbour::default())).collect();
+        Self { settings, peers, claims: BTreeMap::new(), must_ask_again: false }
+    }
+
+    pub(crate) fn neighbour(&mut self, peer: PeerId) -> &mut Neighbour {
+        self.peers.entry(peer).or_default()
+    }
+
+    /// Has every listening peer be told about `task`.
+    pub(crate) fn announce(&mut self, task: &Task) {
+        let listening = self.peers.values_mut().filter_map(|peer| peer.untold.as_mut());
+        listening.for_each(|untold| _ = untold.insert(task.clone()));
+    }
+
+    /// Forgets all that `peer` has said.
+    pub(crate) fn forget(&mut self, peer: PeerId) {
+        *self.neighbour(peer) = Neighbour::default();
+        self.claims.retain(|_, claims| {
+            claims.remove(&peer);
+            !claims.is_empty()
+        });
+    }
+
+    pub(crate) fn note(&mut self, peer: PeerId, task: &Task, claim: Claim) {
+        self.claims.entry(task.clone()).or_default().insert(peer, claim);
+    }
+
+    /// Drops the claims about `task` that have no order later than `settled_micros`.
+    pub(crate) fn prune(&mut self, task: &Task, settled_micros: u64) {
+        let Some(claims) = self.claims.get_mut(task) else { return };
+        claims.retain(|_, claim| claim.orders().any(|it| it.asked_at_micros > settled_micros));
+        if claims.is_empty() {
+            self.claims.remove(task);
+        }
+    }
+
+    pub(crate) fn tasks(&self) -> impl Iterator<Item = &Task> {
+        self.claims.keys()
+    }
+
+    pub(crate) fn claims(&self, task: &Task) -> impl Iterator<Item = &Claim> {
+        self.claims.get(task).into_iter().flat_map(BTreeMap::values)
+    }
+
+    /// The latest version of `task` that an honest peer holds, with an order that is no later than
+    /// that peer's.
+    pub(crate) fn vouched_holding(&self, task: &Task) -> Option<&Holding> {
+        let all = || self.claims(task).filter_map(|claim| claim.held.as_ref());
+        let is_vouched = |one: &&Holding| {
+            let backs = |other: &&Holding| {
+                (other.sha256, other.bytes, &other.info) == (one.sha256, one.bytes, &one.info)
+                    && other.order.asked_at_micros >= one.order.asked_at_micros
+            };
+            all().filter(backs).count() > self.settings.max_liars()
+        };
+        all().filter(is_vouched).max_by_key(|held| held.order.asked_at_micros)
+    }
+
+    /// The latest order for `task` that an honest peer is running or has fulfilled.
+    pub(crate) fn vouched_order(&self, task: &Task) -> Option<&Order> {
+        let all = || self.claims(task).filter_map(Claim::latest);
+        let is_vouched =
+            |one: &&Order| all().filter(|other| other == one).count() > self.settings.max_liars();
+        all().filter(is_vouched).max_by_key(|order| order.asked_at_micros)
+    }
+
+    /// Whether waiting would bring enough servers of a version that `is_wanted`, which are not
+    /// there yet.
+    pub(crate) fn servers_are_coming(
+        &self,
+        task: &Task,
+        is_wanted: impl Fn(&Holding) -> bool,
+    ) -> bool {
+        let holders = || self.claims(task).filter(|it| it.held.as_ref().is_some_and(&is_wanted));
+        let serving = holders().filter(|claim| claim.is_serving).count();
+        let able = holders().filter(|claim| claim.is_serving || !claim.is_busy).count();
+        serving <= self.settings.max_liars() && able > self.settings.max_liars()
+    }
+
+    fn count(&self, reach: Reach) -> usize {
+        self.peers.values().filter(|peer| peer.reach == reach).count()
+    }
+
+    /// Whether every peer has told what it knows, or is not going to.
+    pub(crate) fn has_heard_all(&self) -> bool {
+        self.count(Reach::Pending) == 0
+    }
+
+    /// Whether the peers that cannot work with this one are within the fault budget.
+    pub(crate) fn has_quorum(&self) -> bool {
+        let present = self.count(Reach::Heard) + self.count(Reach::Mute);
+        self.peers.len() - present <= self.settings.max_faults()
+    }
+
+    /// Whether a new cluster file has reached only some daemons, and too few agree with this one.
+    pub(crate) fn is_split(&self) -> bool {
+        self.count(Reach::Differs) > 0 && !self.has_quorum()
+    }
+}

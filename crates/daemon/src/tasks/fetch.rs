@@ -1,0 +1,161 @@
+//! A job that fetches an object: from peers alone if they have fulfilled its order, or else with
+//! the source.
+
+use std::time::Duration;
+
+use bucketline_node::{
+    Download, Error, ErrorKind,
+    download::{Controls, Target, sha256},
+};
+use bucketline_source::{ObjectInfo, ObjectName, Provenance, Source};
+use tokio::time::timeout;
+
+use super::{
+    space,
+    turn::{Finished, Turn},
+};
+use crate::{order::Digest, state::Holding};
+
+/// How long holders get to start serving: time for an earlier session to leave, and to check the
+/// file at the pace of a slow disk.
+const SUMMON_LIMIT: Duration = Duration::from_secs(15);
+const CHECKED_BYTES_PER_SECOND: u64 = 32 << 20;
+
+/// Fetches `name`. With `copy`, which peers vouch for, the source is not contacted.
+pub(super) async fn fetch(
+    turn: &Turn<'_>,
+    name: &ObjectName,
+    copy: Option<&Holding>,
+) -> Result<Finished, Error> {
+    let (shared, order, controls) = (turn.shared, &turn.entry.order, Controls::default());
+    let (source, mut options) = (shared.source.as_ref().map_err(Error::clone)?, turn.options());
+    let (output, stem) = (shared.data_dir.output(name)?, shared.data_dir.stem(name));
+    options.target = Target::Kept { output, stem };
+    options.object = Some(name.clone());
+    options.offline = copy.and_then(|copy| copy.info.clone());
+    options.controls = Some(controls.clone());
+    turn.entry
+        .job
+        .send_modify(|job| job.waiting_for_source = copy.is_none().then(|| source.to_string()));
+    let checked = match (order.sha256, copy) {
+        (None, None) => tokio::select! {
+            digest = earlier_digest(turn, source, name) => digest?,
+            () = turn.interrupted() => return Err(Error::stopped()),
+        },
+        (asked, _) => asked,
+    };
+    options.sha256 = checked.map(|digest| digest.0);
+    let download = drive(turn, shared.peer.download(source, options), &controls).await?;
+
+    let (report, data) = download.outcome().await?;
+    let bytes = report.bits.div_ceil(8);
+    let digest = match checked {
+        Some(checked) => checked,
+        // The output is in place, so it is too late to cancel.
+        None => {
+            let hashing = bucketline_node::blocking(move || sha256(&data, bytes));
+            Digest(shared.closing.run_until_cancelled(hashing).await.ok_or_else(Error::stopped)??)
+        }
+    };
+    let mut info = controls.opened.wait().await.clone();
+    let is_versioned = source.content_id(&info).is_some();
+    if !is_versioned {
+        // Under the source's own terms it would be served to a peer that wants a later version.
+        info.version = format!("sha256:{digest}");
+        info.normal_version.clone_from(&info.version);
+    }
+    let held = Holding { order: order.clone(), bytes, sha256: Some(digest), info: Some(info) };
+    Ok(Finished { held: Some(held), download: Some((download, controls)), is_open: is_versioned })
+}
+
+/// The digest that an earlier order gave, if the source still has the version that was fetched for
+/// it. The journal is kept under that digest, so without it the object would be fetched anew.
+async fn earlier_digest(
+    turn: &Turn<'_>,
+    source: &Source,
+    name: &ObjectName,
+) -> Result<Option<Digest>, Error> {
+    let held = turn.shared.state().catalog.get(&turn.entry.order.task).held.clone();
+    let is_users =
+        |info: &ObjectInfo| info.digest.is_some_and(|it| it.provenance() == Provenance::User);
+    let Some(held) = held.filter(|held| held.info.as_ref().is_some_and(is_users)) else {
+        return Ok(None);
+    };
+    let reader = source.open(Some(name)).await?;
+    Ok(held.sha256.filter(|_| is(&held, reader.info())))
+}
+
+/// Starts `download` when the daemons are ready, and waits for its output.
+async fn drive(
+    turn: &Turn<'_>,
+    download: Download,
+    controls: &Controls,
+) -> Result<Download, Error> {
+    let steer = async {
+        start(turn, controls).await?;
+        std::future::pending::<Result<(), Error>>().await
+    };
+    let refusal = tokio::select! {
+        biased;
+        _ = download.finished() => None,
+        () = turn.interrupted() => None,
+        refusal = steer => refusal.err(),
+    };
+    if futures_util::FutureExt::now_or_never(download.finished()).is_none() {
+        download.stop();
+    }
+    match download.finished().await {
+        Ok(_) => Ok(download),
+        Err(error) => {
+            download.leave().await;
+            Err(refusal.unwrap_or(error))
+        }
+    }
+}
+
+async fn start(turn: &Turn<'_>, controls: &Controls) -> Result<(), Error> {
+    let (shared, entry, task) = (turn.shared, turn.entry, &turn.entry.order.task);
+    let info = controls.opened.wait().await;
+    entry.job.send_modify(|job| (job.waiting_for_source, job.bits) = (None, info.bits));
+    let known_bits = *controls.prepared.wait().await;
+    entry.job.send_modify(|job| job.known_bits = known_bits);
+    let is_whole = known_bits == info.bits;
+    if !is_whole {
+        refuse_to_read_alone(turn, info)?;
+        space::reserve(shared, entry, info.bits.div_ceil(8)).await?;
+    }
+    turn.wait_for_go().await;
+    if !is_whole {
+        // A download looks only briefly for peers that have finished, so they must be there first.
+        shared.change(task, |_| entry.needs().wants_peers = true);
+        let serving = shared.until(|it| !it.roster.servers_are_coming(task, |it| is(it, info)));
+        let checking = Duration::from_secs(info.bits / 8 / CHECKED_BYTES_PER_SECOND);
+        let _ = timeout(SUMMON_LIMIT + checking, serving).await;
+    }
+    controls.start.cancel();
+    Ok(())
+}
+
+fn is(held: &Holding, info: &ObjectInfo) -> bool {
+    held.info.as_ref().is_some_and(|theirs| {
+        let has_its_digest = info.digest.zip(theirs.digest).is_some_and(|(a, b)| a.matches(&b));
+        let has_its_version = ObjectInfo::versions_agree(&theirs.version, &info.version);
+        theirs.bits == info.bits && (has_its_version || has_its_digest)
+    })
+}
+
+/// A daemon that catches up is to get what the others have, not a later version at full price.
+fn refuse_to_read_alone(turn: &Turn<'_>, info: &ObjectInfo) -> Result<(), Error> {
+    let (state, order) = (turn.shared.state(), &turn.entry.order);
+    let theirs = state.roster.vouched_holding(&order.task);
+    let differs = theirs.is_some_and(|held| {
+        held.order.asked_at_micros >= order.asked_at_micros
+            && order.sha256.is_none()
+            && !is(held, info)
+    });
+    if differs && turn.entry.job.borrow().catch_up && *turn.entry.followers.borrow() == 0 {
+        let message = "the source no longer has the version that the other daemons hold";
+        return Err(Error::new(ErrorKind::Source, message));
+    }
+    Ok(())
+}
