@@ -32,7 +32,10 @@ impl Scenario {
 pub(super) fn scenario(path: &Path, mut file: Table) -> Result<Scenario, ConfigError> {
     file.require_version(Scenario::VERSION)?;
     let peers = file.require("peers")?.parse_with(|text| check_size(parse_count(text)?))?;
+    // A scenario's peers are all of this version, so chunks are scaled unless it says otherwise.
+    let unsaid = file.get("scaled-chunks").is_none();
     let settings = take_settings(&mut file, peers)?;
+    let settings = settings.with_scaled_chunks(unsaid || settings.scaled_chunks());
     let input = match Tables::take(&mut file, settings)? {
         Some(tables) => {
             let stray = ["input", "size", "source-fault"].into_iter().find_map(|key| file.get(key));

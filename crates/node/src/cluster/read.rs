@@ -63,7 +63,7 @@ fn member(role: Role, mut flags: Table) -> Result<Member, ConfigError> {
 }
 
 /// Takes the protocol and its budget out of a table: `protocol`, `faults`, `liars`,
-/// `max-message`, and one of `epsilon`, `segments` and `paper-constants`.
+/// `max-message`, `scaled-chunks`, and one of `epsilon`, `segments` and `paper-constants`.
 pub fn take_settings(table: &mut Table, peers: usize) -> Result<Settings, ConfigError> {
     let blamed = ["faults", "liars", "protocol"].iter().find_map(|key| table.get(key));
     let blamed = blamed.map_or(table.place(), Entry::place).clone();
@@ -78,6 +78,10 @@ pub fn take_settings(table: &mut Table, peers: usize) -> Result<Settings, Config
     if let Some(entry) = table.take("max-message") {
         let bytes = entry.parse_with(parse_size)?.try_into().unwrap_or(usize::MAX);
         settings = settings.with_max_message_bytes(bytes).map_err(|error| entry.error(error))?;
+    }
+
+    if let Some(entry) = table.take("scaled-chunks") {
+        settings = settings.with_scaled_chunks(entry.parse_with(parse_switch)?);
     }
 
     let mut choices = Vec::new();

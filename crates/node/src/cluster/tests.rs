@@ -35,7 +35,12 @@ fn what_is_written_reads_back() {
     let random = Settings::new(ProtocolKind::TwoCycle, 4, None, None).unwrap();
     let choices =
         [Segmenting::Paper, Segmenting::Count(2), Segmenting::ExactTails { epsilon: 0.25 }];
-    let others = [witness().with_max_message_bytes(300).unwrap(), witness(), random];
+    let others = [
+        witness().with_max_message_bytes(300).unwrap(),
+        witness(),
+        witness().with_scaled_chunks(true),
+        random,
+    ];
     for settings in choices.map(|c| random.with_segmenting(c).unwrap()).into_iter().chain(others) {
         let text = sample(settings).to_toml();
         let read = Cluster::parse(&text, "etc/c.toml").unwrap();

@@ -56,6 +56,9 @@ fn write_settings(out: &mut String, settings: Settings) -> fmt::Result {
     if settings.max_message_bytes() != Settings::DEFAULT_MESSAGE_BYTES {
         writeln!(out, "max-message = {}", settings.max_message_bytes())?;
     }
+    if settings.scaled_chunks() {
+        writeln!(out, "scaled-chunks = true")?;
+    }
     match settings.segmenting() {
         usual if usual == Segmenting::default() && !settings.protocol().is_randomized() => Ok(()),
         Segmenting::ExactTails { epsilon } => {

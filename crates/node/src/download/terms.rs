@@ -45,6 +45,9 @@ pub fn terms(settings: &Settings, info: &ObjectInfo, object_id: Option<&str>) ->
     .optional(OBJECT, object_id.unwrap_or(&info.identity), &[])
     .advise(OBJECT, "if both name the same bytes, give all peers one --object-id, or --sha256")
     .advise(VERSION, "if both servers hold the same bytes, give all peers --sha256");
+    // Peers that predate the setting have it off, and say nothing of it.
+    let terms =
+        if settings.scaled_chunks() { terms.required("the chunking", "scaled") } else { terms };
     info.digest.iter().fold(terms, with_digest)
 }
 

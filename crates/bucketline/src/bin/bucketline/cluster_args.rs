@@ -23,6 +23,12 @@ pub(crate) struct ClusterArgs {
     /// The largest message between peers [default: 256KiB and a header]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub(crate) max_message: Option<u64>,
+    /// Witness with liars: cut small data into fewer chunks, which is much faster in a large
+    /// cluster but spreads the cost of faults less evenly. Peers that lack this option cannot join
+    /// [default: true for `run`, otherwise false]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true")]
+    pub(crate) scaled_chunks: Option<bool>,
     /// Randomized protocols: the chance of a wrong output to allow [default: 1e-9]
     #[arg(long, value_name = "P", conflicts_with_all = ["segments", "paper_constants"])]
     pub(crate) epsilon: Option<f64>,
@@ -44,7 +50,8 @@ impl ClusterArgs {
             _ => Segmenting::default(),
         };
         let settings = Settings::new(self.protocol, self.peers, self.faults, self.liars)?
-            .with_segmenting(segmenting)?;
+            .with_segmenting(segmenting)?
+            .with_scaled_chunks(self.scaled_chunks.unwrap_or(false));
         self.max_message.map_or(Ok(settings), |bytes| {
             settings.with_max_message_bytes(bytes.try_into().unwrap_or(usize::MAX))
         })
