@@ -90,14 +90,16 @@ impl Wait {
         true
     }
 
-    /// Whether, by its own account, `peer` is far slower and would outlast the default patience.
+    /// Whether, by its own account, `peer` is far slower and would outlast a patience that is not
+    /// fixed.
     fn outpaces(&self, cx: &Context, peer: PeerId) -> bool {
         let link = cx.link(peer);
         let Some((at, Pace::Reading { bits_per_second, millis_left })) = link.pace else {
             return false;
         };
         let left = Duration::from_millis(millis_left).saturating_sub(cx.now() - at);
-        bits_per_second <= cx.state.source_rate / OUTPACED
+        cx.params().patience == Patience::Auto
+            && bits_per_second <= cx.state.source_rate / OUTPACED
             && left > Patience::Auto.after(cx.now() - self.began)
             && !link.is_complete()
     }

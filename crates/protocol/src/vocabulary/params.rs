@@ -9,8 +9,9 @@ use super::{bits::BitRange, id::PeerId, settings::Settings};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Patience {
-    /// Two seconds, plus half of what the phase has taken, and eight at most. A peer that still
-    /// refuses connections half a second after the others have started gets none.
+    /// Two seconds, plus half of what the phase has taken, and eight at most. A peer gets none
+    /// if it still refuses connections well after the others have started, or if its source is so
+    /// much slower that it would outlast the wait anyway.
     #[default]
     Auto,
     /// Just this long. Zero gives the pure asynchronous protocol.

@@ -7,7 +7,8 @@ use bucketline_protocol::{
     ProtocolKind::{self, *},
     Segmenting, Settings,
     machine::{
-        Action, Download, Event, Form, MemoryStore, Message, Notice, Params, Runs, Schedule, Status,
+        Action, Download, Event, Form, MemoryStore, Message, Notice, Pace, Params, Runs, Schedule,
+        Status,
     },
 };
 use bytes::Bytes;
@@ -90,7 +91,11 @@ fn zeros(range: BitRange) -> Vec<u8> {
 }
 
 fn frame(message: &Message) -> Bytes {
-    let body = if let Message::Data { range, .. } = message { zeros(*range) } else { Vec::new() };
+    let body = match message {
+        Message::Data { range, .. } => zeros(*range),
+        Message::Packed { ranges, .. } => ranges.iter().copied().flat_map(zeros).collect(),
+        _ => Vec::new(),
+    };
     [&message.encode()[..], &body].concat().into()
 }
 
@@ -186,7 +191,12 @@ fn any_frame(rng: &mut ChaCha8Rng) -> Bytes {
     let (small, one, other) = (number(rng) as u32, number(rng), number(rng));
     let someone = peer(rng.random_range(1..8));
     let form = if rng.random() { Form::Body } else { Form::Digest };
-    let message = match rng.random_range(0..11) {
+    let message = match rng.random_range(0..16) {
+        11 => Message::Pace(Pace::Reading { bits_per_second: one, millis_left: other }),
+        12 => Message::Want(vec![one..other; 1]),
+        13 => Message::Have(vec![one..other; 1]),
+        14 => Message::Packed { label: small % 2, ranges: vec![BitRange::new(one, other); 2] },
+        15 => Message::MovedOn,
         8 | 9 => slice(0, one % 4 * 2000, one % 4 * 2000 + SLICE_BITS),
         10 => slice(0, one % 4 * 2000 + SLICE_BITS, one % 4 * 2000 + 2000),
         0 => Message::Status(Status::Complete),

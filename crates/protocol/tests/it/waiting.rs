@@ -3,10 +3,10 @@
 use std::{collections::VecDeque, time::Duration};
 
 use bucketline_protocol::{
-    PeerId, ProtocolKind, Settings,
+    Patience, PeerId, ProtocolKind, Settings,
     machine::{
         Action, Download, Event, Form, MemoryStore, Message, Notice, Params, Pieces, Runs, Status,
-        TimerId,
+        TimerId, WaitEnd, Waiting,
     },
 };
 
@@ -167,6 +167,41 @@ fn peers_that_are_all_behind_share_the_work_rather_than_wait_on_one() {
     // One period to fall back, and one of patience; striking the helper off would take a third.
     assert_eq!((peer.finish(), peer.query_bits), (4 * SECOND, BITS / 4));
     assert_eq!(peer.notices[..2], [Notice::CatchingUp, Notice::FellBack]);
+}
+
+#[test]
+fn a_sole_helper_with_a_narrow_uplink_is_given_longer() {
+    let joining = Other::Mute(Status::Joining);
+    let mut peer = Timed::new(4, 0, [Other::Mute(Status::Complete), joining, joining, joining]);
+    // Five periods pass before it is struck off, and then one wait for all the late.
+    assert_eq!(peer.finish(), 12 * SECOND);
+}
+
+#[test]
+fn it_says_what_it_is_waiting_for_and_until_when() {
+    let silent = Vec::from_iter(PeerId::all(5).skip(1));
+    for (faults, until) in [(4, (3, WaitEnd::TakeOver)), (1, (32, WaitEnd::GiveUp))] {
+        let settings = Settings::new(ProtocolKind::Witness, 5, Some(faults), None).unwrap();
+        let usual = Params::new(settings, PeerId::from_index(0), BITS, 0);
+        let patience = Patience::Fixed(SECOND);
+        let params = Params { patience, give_up_after: Some(30 * SECOND), ..usual };
+        let mut download = Download::new(params, MemoryStore::new(BITS), Runs::default());
+        params.others().for_each(|peer| download.handle(Duration::ZERO, Event::Unreachable(peer)));
+        let actions = Vec::from_iter(std::iter::from_fn(|| download.poll()));
+        assert_eq!(
+            download.waiting(),
+            Waiting { source: true, peers: silent.clone(), until: None }
+        );
+        for action in actions {
+            if let Action::Read(range) = action {
+                let zeros = vec![0; range.byte_len() as usize];
+                download.handle(2 * SECOND, Event::SourceData(range, zeros.into()));
+            }
+        }
+        while download.poll().is_some() {}
+        let until = Some((until.0 * SECOND, until.1));
+        assert_eq!(download.waiting(), Waiting { source: false, peers: silent.clone(), until });
+    }
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use bucketline_protocol::{
     BitRange, PeerId, ProtocolKind,
-    machine::{Form, Grade, Message, Owners, Params, Standing, Status, Tag},
+    machine::{Form, Grade, Message, Owners, Pace, Params, Standing, Status, Tag},
 };
 
 use crate::network::settings;
@@ -26,6 +26,13 @@ fn every_message_has_pinned_bytes() {
         ),
         (Message::Offer { cycle: 1, segment: 7 }, "060107"),
         (Message::Resume { cycle: 1, slice: 8 }, "070108"),
+        (Message::Pace(Pace::Idle), "0800"),
+        (Message::Pace(Pace::Reading { bits_per_second: 800, millis_left: 9 }), "0801fb200309"),
+        (Message::Pace(Pace::Failed), "0802"),
+        (Message::Want(vec![1..2, 7..9]), "090201020709"),
+        (Message::Have(vec![1..2, 7..8]), "0a0201020708"),
+        (Message::Packed { label: 0, ranges: vec![BitRange::new(5, 9)] }, "0b00010509"),
+        (Message::MovedOn, "0c"),
         (Message::Tagged(Tag { grade: Grade::Rung(300), sure: true }), "0d00fb2c0101"),
         (Message::Tagged(Grade::Proved.into()), "0d0100"),
         (Message::Standing(Standing { raised: true, exhausted: false }), "0e0100"),

@@ -22,8 +22,12 @@ use crate::{
     vocabulary::{Form, Message, PeerId, Runs, Tag},
 };
 
-/// The time between rounds of asking who holds what. It grows while nothing comes of them.
-const ROUND_EVERY: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(3600));
+/// The least time between rounds of asking who holds what: a 128th of the time so far, within these
+/// limits. Rounds grow rarer while nothing comes of them, down to [`RAREST_ROUNDS`].
+const ROUND_EVERY: (Duration, Duration) = (Duration::from_millis(50), Duration::from_millis(250));
+const RAREST_ROUNDS: Duration = Duration::from_secs(3600);
+/// Planning walks every run of pieces, so answers between rounds are gathered for a few plans.
+const PLANS_A_ROUND: u32 = 8;
 /// After this long in vain, only a peer's claim to be complete starts anything.
 const ASK_AROUND_FOR: Duration = Duration::from_secs(16);
 /// Peers asked in a round, besides two for each liar. All of a small cluster, and a bounded cost
@@ -38,8 +42,8 @@ const GRACE_WITHOUT_PATIENCE: Duration = Duration::from_secs(4);
 const BATCH_BITS: u64 = (4 << 20) * 8;
 /// A batch that has taken this long is offered to other helpers too.
 const OVERDUE: Duration = Duration::from_secs(1);
-/// How long a relayed piece shows that its reader is at work: several rounds.
-const PROOF_OF_LIFE: Duration = Duration::from_millis(250);
+/// For how many rounds a relayed piece shows that its reader is at work.
+const PROOF_OF_LIFE: u32 = 5;
 /// The most runs in a `Want` or a `Have`, which bounds what a peer can make this one keep.
 const MOST_RUNS: usize = 256;
 
@@ -52,8 +56,10 @@ pub(super) struct Relay {
     news_at: Duration,
     /// `None` while nothing is wanted.
     next_round: Option<Duration>,
-    /// Whether a `Have` has yet to be looked at.
+    /// Whether a helper has offered more, or become free, since the last plan.
     has_offer: bool,
+    /// The soonest that the next plan may be made, but for a round.
+    next_plan: Duration,
     /// Where the next round starts among the other peers.
     turn: usize,
 }
@@ -97,13 +103,15 @@ impl Collector {
             relay.next_round = None;
             return;
         }
-        let soon = now + ROUND_EVERY.0;
+        let soon = now + round_time(now);
         let next_round = relay.next_round.get_or_insert(soon);
         if changed {
             (relay.news_at, *next_round) = (now, soon.min(*next_round));
         }
         let round_is_due = now >= *next_round;
-        if round_is_due || freed || mem::take(&mut relay.has_offer) {
+        relay.has_offer |= freed;
+        if round_is_due || (relay.has_offer && now >= relay.next_plan) {
+            (relay.has_offer, relay.next_plan) = (false, now + round_time(now) / PLANS_A_ROUND);
             let (orphans, wanted) = self.wanted(cx, &late);
             // A peer that is late itself has enough to do, unless there is no other way.
             let scope = |peer| if late.binary_search(&peer).is_ok() { &orphans } else { &wanted };
@@ -111,22 +119,24 @@ impl Collector {
                 self.ask_favours(cx, &late, scope);
             }
             let quiet = now - self.relay.news_at;
-            let round = now + (quiet / 4).clamp(ROUND_EVERY.0, ROUND_EVERY.1);
+            let round = now + (quiet / 4).clamp(round_time(now), RAREST_ROUNDS);
             let planned = self.relay.next_round.filter(|_| !round_is_due);
             self.relay.next_round = Some(planned.map_or(round, |planned| planned.min(round)));
             if round_is_due && quiet < ASK_AROUND_FOR && !cx.params().patience.is_zero() {
                 self.ask_around(cx, scope);
             }
         }
-        self.relay.next_round.into_iter().for_each(|round| cx.wake_at(round));
+        let plan = self.relay.has_offer.then_some(self.relay.next_plan);
+        plan.into_iter().chain(self.relay.next_round).for_each(|time| cx.wake_at(time));
     }
 
     /// Takes a `Have`.
     pub(super) fn on_have(&mut self, cx: &Context, from: PeerId, runs: Vec<Range<u64>>) {
         let holds: Runs = runs.into_iter().take(MOST_RUNS).collect();
-        self.relay.has_offer |= !holds.is_empty();
+        let holds = cx.session(from).map(|session| (session, holds));
         let helper = self.relay.helpers.entry(from).or_default();
-        helper.holds = cx.session(from).map(|session| (session, holds));
+        self.relay.has_offer |= helper.holds != holds;
+        helper.holds = holds;
     }
 
     fn situation(&self, cx: &Context, late: &[PeerId]) -> Situation {
@@ -267,6 +277,7 @@ impl Collector {
     /// may have taken over from it, which they do not while they still wait for this peer's reads.
     fn note_signs_of_life(&self, cx: &mut Context, late: &[PeerId], relayed: &Runs) {
         let (now, reading) = (cx.now(), cx.is_reading());
+        let proof_lasts = round_time(now) * PROOF_OF_LIFE;
         for &peer in late {
             let link = &mut cx.state.links[peer.index()];
             let mut owed = self.requests[peer.index()].owed_runs();
@@ -274,7 +285,7 @@ impl Collector {
                 && (reading || now < link.relayed_until)
                 && owed.any(|run| relayed.overlaps(run))
             {
-                link.relayed_until = now + PROOF_OF_LIFE;
+                link.relayed_until = now + proof_lasts;
             }
         }
     }
@@ -304,6 +315,10 @@ pub(crate) fn answer_want(cx: &mut Context, from: PeerId, tag: Option<Tag>, runs
     if !held.is_empty() {
         cx.send_tagged(from, tag.map(|tag| tag.grade.into()), &Message::Have(held));
     }
+}
+
+fn round_time(now: Duration) -> Duration {
+    (now / 128).clamp(ROUND_EVERY.0, ROUND_EVERY.1)
 }
 
 fn most_runs(cx: &Context) -> usize {
