@@ -25,6 +25,8 @@ struct Cluster {
     events: VecDeque<(usize, Event)>,
     timers: Vec<(Duration, usize, Event)>,
     now: Duration,
+    /// Whether the links take wire version 2.
+    speak_v2: bool,
     lied: [bool; PEERS],
     ended: [bool; PEERS],
     /// Who blamed whom.
@@ -40,12 +42,16 @@ impl Cluster {
             .and_then(|settings| settings.with_max_message_bytes(Settings::MIN_MESSAGE_BYTES))
             .and_then(|settings| settings.with_segmenting(Segmenting::Count(2 + (shape & 2))))
             .unwrap();
-        let (bits, unit_bits) = [(8000, 1), (8000, 8), (61, 1), (3, 1)][shape >> 2 & 3];
+        // A run's cost follows its number of pieces. The other protocols have one for each frame,
+        // so they alone can afford the longer data that fills several.
+        let fine = matches!(kind, ProtocolKind::Witness | ProtocolKind::MultiCrash);
+        let [long, odd] = if fine { [80, 13] } else { [6400, 61] };
+        let (bits, unit_bits) = [(long, 8), (odd, 1), (5, 1), (3, 1)][shape >> 2 & 3];
         let (mut source, whole) = (MemoryStore::new(bits), BitRange::new(0, bits));
         source.write(whole, &Vec::from_iter((0..whole.byte_len()).map(|at| (at * 167 + 90) as u8)));
         let start = |me: PeerId| {
             let usual = Params::new(settings, me, bits, (shape + me.index()) as u64);
-            let give_up_after = Some(Duration::from_secs(3600));
+            let give_up_after = Some(Duration::from_secs(10));
             let params = Params { unit_bits, give_up_after, max_window: 2, ..usual };
             Download::new(params, MemoryStore::new(bits), Runs::default())
         };
@@ -55,6 +61,7 @@ impl Cluster {
             events: VecDeque::new(),
             timers: Vec::new(),
             now: Duration::ZERO,
+            speak_v2: shape & 0x30 != 0,
             lied: [false; PEERS],
             ended: [false; PEERS],
             blames: Vec::new(),
@@ -70,7 +77,12 @@ impl Cluster {
         self.events.retain(
             |(to, event)| !matches!(event, Event::Frame(from, _) if ends.contains(&(*to, from.index()))),
         );
-        ends.into_iter().for_each(|(to, far)| self.feed(to, change(PeerId::from_index(far))));
+        for (to, far) in ends.map(|(to, far)| (to, PeerId::from_index(far))) {
+            if self.speak_v2 {
+                self.peers[to].handle(self.now, Event::SpeaksV2(far));
+            }
+            self.feed(to, change(far));
+        }
     }
 
     fn feed(&mut self, me: usize, event: Event) {
