@@ -22,7 +22,15 @@ pub struct Outcome {
     pub bound_bits: Option<u64>,
     /// A hash of every event that every peer saw, with its time.
     pub fingerprint: u64,
+    pub(crate) bits: u64,
     pub(crate) peers: Vec<PeerOutcome>,
+}
+
+impl Outcome {
+    /// Whether the bound on Q was below n, so that checking it could have failed.
+    pub fn was_bounded(&self) -> bool {
+        self.bound_bits.is_some_and(|bound| bound < self.bits)
+    }
 }
 
 /// The cost of a run, over its honest peers.

@@ -36,6 +36,7 @@ fn a_batch_gives_the_same_result_on_any_number_of_threads() {
         let words = format!("sim {words} --seeds 0..{runs}");
         let alone = json(&sandbox, &words, 0);
         assert_eq!((&alone["ok"], &alone["runs"]), (&true.into(), &runs.into()));
+        assert!(!words.contains("swarm") || alone["bounded_runs"].as_u64() > Some(runs / 2));
         assert_eq!(alone["failures"], Value::Array(Vec::new()));
         assert_eq!(alone, json(&sandbox, &format!("{words} --threads 3"), 0));
     }

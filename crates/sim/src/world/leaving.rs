@@ -10,7 +10,7 @@ use bucketline_protocol::{PeerId, ProtocolKind, machine::Linger};
 
 use super::{World, agenda::What};
 use crate::{
-    Failure,
+    Failure, Withholding,
     schedule::{Micros, SECOND},
 };
 
@@ -26,7 +26,9 @@ impl World<'_> {
     }
 
     pub(super) fn begin_to_linger(&mut self, peer: PeerId) {
-        let Some(stay) = self.scenario.linger else { return };
+        // A liar that holds others up on purpose is not going to stop because it has finished.
+        let stays = self.scenario.withholds(peer, Withholding::is_lie);
+        let Some(stay) = self.scenario.linger.filter(|_| !stays) else { return };
         let node = &mut self.nodes[peer.index()];
         let now = Duration::from_micros(self.now - node.started_at);
         node.linger = Some(Linger::new(stay, now, node.sent_bytes));

@@ -324,6 +324,13 @@ impl<'a> World<'a> {
             self.nodes.iter().map(|node| node.bound_bits).max().filter(|_| !self.bound_lapsed);
         let peers: Vec<_> = self.nodes.into_iter().map(|node| node.outcome).collect();
         let fingerprint = peers.iter().map(|peer| peer.fingerprint).fold(0, trace::mix);
-        Outcome { failure: self.failure, measures, bound_bits, fingerprint, peers }
+        Outcome {
+            failure: self.failure,
+            measures,
+            bound_bits,
+            fingerprint,
+            bits: self.scenario.bits,
+            peers,
+        }
     }
 }

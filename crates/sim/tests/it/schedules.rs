@@ -14,12 +14,12 @@ fn three_thousand_swarm_schedules_pass_over_all_protocols() {
     for seed in 0..3000 {
         let scenario = Scenario::swarm(seed, None);
         let outcome = scenario.run();
-        if let Some(failure) = outcome.failure {
+        if let Some(failure) = &outcome.failure {
             panic!("{failure}\nreplay: bucketline sim swarm --seed {seed} --trace");
         }
         let (runs, bounded) = counts.entry(scenario.settings.protocol().name()).or_default();
         *runs += 1;
-        *bounded += u32::from(outcome.bound_bits.is_some_and(|bound| bound < scenario.bits));
+        *bounded += u32::from(outcome.was_bounded());
     }
     println!("{counts:?}");
     assert_eq!(counts.len(), ProtocolKind::ALL.len());

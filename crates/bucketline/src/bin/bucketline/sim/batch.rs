@@ -63,6 +63,8 @@ struct Summary {
     ok: bool,
     runs: u64,
     failed_runs: u64,
+    /// The runs in which every honest peer was held to a bound on Q that is below n.
+    bounded_runs: u64,
     /// The worst of each measure over all runs.
     #[serde(flatten)]
     worst: Measures,
@@ -175,6 +177,7 @@ impl Cluster {
 impl Summary {
     fn add(&mut self, seed: u64, protocol: &'static str, outcome: Outcome, words: &str) {
         self.runs += 1;
+        self.bounded_runs += u64::from(outcome.was_bounded());
         *self.runs_by_protocol.entry(protocol).or_default() += 1;
         self.worst = self.worst.max(outcome.measures);
         self.fingerprints = self.fingerprints.wrapping_add(outcome.fingerprint);
@@ -201,10 +204,11 @@ impl Summary {
                 table.to_string()
             }
         });
-        let Self { runs, failed_runs, fingerprint, .. } = self;
+        let Self { runs, failed_runs, bounded_runs, fingerprint, .. } = self;
         let plural = if *runs == 1 { "" } else { "s" };
         lines.push(format!(
-            "{runs} run{plural} in {seconds:.1} s, {failed_runs} failed; fingerprint {fingerprint}"
+            "{runs} run{plural} in {seconds:.1} s, {failed_runs} failed, {bounded_runs} with Q held \
+             below n; fingerprint {fingerprint}"
         ));
         lines.join("\n")
     }
@@ -222,7 +226,7 @@ impl Summary {
         if worst.max_restarted_query_bits > 0 {
             bits("  with restarts", worst.max_restarted_query_bits);
         }
-        let status = format!("and {} status frames", worst.status_messages);
+        let status = format!("and {} advisory frames", worst.status_messages);
         table.row(["messages", &worst.messages.to_string(), &status]);
         table.row(["traffic", &units::bytes(worst.message_bytes)]);
         table.row(["time", &format!("{:.1}", worst.time), "longest delays"]);

@@ -37,9 +37,10 @@ pub(crate) struct Args {
     #[arg(long, value_name = "N", value_parser = parse_bit_count, required = true)]
     bits: Option<u64>,
     /// Tactics, with commas between. Delays: none, lockstep, random, slow-set, shifting, stall,
-    /// late-start, slow-source, timers. Accidents: reset-links, restart. Faults: crash, dead,
-    /// too-many, lies, or any fault of a peer, such as collude. With a digest: digest,
-    /// bad-reader, mistyped, mixed-versions, damaged, many-digests. With mixed, each seed picks
+    /// late-start, slow-source, timers. Accidents: reset-links, restart, outage. Faults: crash,
+    /// dead, too-many, withhold, lies, or any fault of a peer, such as collude. As real peers:
+    /// leave, wire-v1. With a digest: digest, bad-reader, mistyped, mixed-versions, damaged,
+    /// many-digests. With mixed, each seed picks
     #[arg(long, value_name = "NAME", default_value = "mixed")]
     adversary: Adversary,
     /// How long peers wait for late ones; 0 is the pure asynchronous protocol [default: as a real
@@ -138,6 +139,7 @@ fn cluster_words(cluster: &ClusterArgs, settings: &Settings) -> String {
     words.extend(cluster.max_message.map(|bytes| format!(" --max-message {bytes}")));
     words.extend(cluster.epsilon.map(|epsilon| format!(" --epsilon {epsilon:e}")));
     words.extend(cluster.segments.map(|count| format!(" --segments {count}")));
+    words.extend(settings.scaled_chunks().then_some(" --scaled-chunks"));
     words.extend(cluster.paper_constants.then_some(" --paper-constants"));
     words
 }
