@@ -18,7 +18,8 @@ mod usage;
 mod wire;
 
 pub use client::{
-    Delivery, Document, FailedGet, Header, ObjectInfo, Reader, Source, SourceOptions, SourceUrl,
+    Accounts, Delivery, Document, FailedGet, Header, ListedTree, ObjectInfo, Reader, Source,
+    SourceOptions, SourceUrl, Tree, tree,
 };
 pub use digest::{Algorithm, Digest, Hasher, Provenance};
 pub use error::{ErrorKind, ParseError, SourceError};

@@ -46,6 +46,11 @@ pub(crate) enum Request {
     Counts(Option<ObjectName>),
     /// `Open`, for the snapshot of a feed in one round of an oracle. Since version 2.
     OpenForRound(Option<ObjectName>, u64),
+    /// For one directory or for all. Answered by `Listed`, until the last. Since wire version 2.
+    List(Option<ObjectName>),
+    /// Reads a file that was listed, on a connection that has opened nothing. Answered by `Data`,
+    /// and counted for the directory. Since wire version 2.
+    ReadListed { dir: Option<ObjectName>, path: ObjectName, version: String, range: BitRange },
 }
 
 /// What a server sends.
@@ -65,6 +70,19 @@ pub(crate) enum Reply {
         kind: ErrorKind,
         reason: String,
     },
+    /// It may have no entries, to show that the server is at work.
+    Listed {
+        entries: Vec<Listed>,
+        is_last: bool,
+    },
+}
+
+/// Something in a directory. Its path is the server's word, and is checked by the listing.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Listed {
+    File { path: String, bytes: u64, version: String, sha256: Option<[u8; 32]> },
+    Link(String),
+    Other(String),
 }
 
 /// What a server that offers digests sends after `Opened`, in the same frame. Clients that know

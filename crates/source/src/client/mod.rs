@@ -5,8 +5,11 @@
 //! waits behind bulk data. Each lane remembers what it is still owed, and after a failure asks for
 //! exactly that, of the version that was opened.
 
+mod accounts;
+mod catalog;
 mod clock;
 mod http;
+mod hub;
 mod info;
 mod ledger;
 mod meter;
@@ -15,6 +18,8 @@ mod native;
 mod options;
 mod reader;
 mod retry;
+mod s3;
+pub mod tree;
 mod url;
 mod work;
 
@@ -23,6 +28,8 @@ use std::time::Duration;
 
 use bucketline_net::{PublicKey, RateLimiter, SecretKey};
 
+pub use self::accounts::Accounts;
+pub use self::catalog::{ListedTree, Tree};
 use self::clock::StatedWaits;
 use self::http::Http;
 pub use self::http::{Document, FailedGet};
@@ -31,6 +38,8 @@ use self::meter::Meter;
 use self::native::Native;
 pub use self::options::SourceOptions;
 pub use self::reader::Reader;
+use self::s3::Bucket;
+use self::tree::BucketUrl;
 pub use self::url::{Header, SourceUrl};
 pub use self::work::Delivery;
 use crate::usage::Tally;
@@ -62,6 +71,21 @@ struct Shared {
     waits: StatedWaits,
 }
 
+impl Shared {
+    fn new(label: String, options: &SourceOptions) -> Self {
+        /// Longer could overflow a clock.
+        const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 60 * 60);
+        Self {
+            label,
+            timeout: options.timeout.min(LONGEST),
+            max_bytes: options.max_bytes,
+            limiter: options.rate.map(RateLimiter::new),
+            total: Tally::default(),
+            waits: StatedWaits::default(),
+        }
+    }
+}
+
 impl Source {
     /// The source server at `host:port` that holds `server_key`, read as the holder of `key`.
     #[doc(hidden)]
@@ -91,18 +115,14 @@ impl Source {
         Ok(Self::new(backend, format!("source {url}"), options))
     }
 
+    /// The object at `url` in an S3 bucket, or the objects under it. Fails only on bad settings.
+    pub fn bucket(url: &BucketUrl, options: &SourceOptions) -> Result<Self, SourceError> {
+        let backend = Backend::Http(Bucket::new(url, options)?.http);
+        Ok(Self::new(backend, format!("source {url}"), options))
+    }
+
     fn new(backend: Backend, label: String, options: &SourceOptions) -> Self {
-        /// Longer could overflow a clock.
-        const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 60 * 60);
-        let shared = Shared {
-            label,
-            timeout: options.timeout.min(LONGEST),
-            max_bytes: options.max_bytes,
-            limiter: options.rate.map(RateLimiter::new),
-            total: Tally::default(),
-            waits: StatedWaits::default(),
-        };
-        Self { backend, shared: Arc::new(shared) }
+        Self { backend, shared: Arc::new(Shared::new(label, options)) }
     }
 
     /// Opens the object `name`, or the source's only object, and pins its version.

@@ -4,6 +4,8 @@
 //! the first costs a round trip. Nothing that the server says is trusted: each part must be the
 //! very next thing owed.
 
+mod files;
+
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -15,6 +17,7 @@ use bytes::Bytes;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::{info, warn};
 
+pub(super) use self::files::Directory;
 use super::info::{ObjectInfo, short_identity};
 use super::ledger::Ledger;
 use super::meter::Meter;

@@ -4,6 +4,7 @@ use std::num::{NonZeroU64, NonZeroUsize};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::accounts::Accounts;
 use super::url::{Header, SourceUrl};
 
 /// The settings of a [`Source`](crate::Source). Start from the default and set fields.
@@ -33,6 +34,8 @@ pub struct SourceOptions {
     /// HTTP only: where a whole read is kept, or a long response until it is known to be sound, in
     /// a file with no name. By default, the system's directory for temporary files.
     pub spool_dir: Option<PathBuf>,
+    /// How to reach S3 and Hugging Face.
+    pub accounts: Accounts,
 }
 
 impl SourceOptions {
@@ -53,6 +56,7 @@ impl Default for SourceOptions {
             use_proxy_variables: true,
             allow_whole_read: false,
             spool_dir: None,
+            accounts: Accounts::default(),
         }
     }
 }

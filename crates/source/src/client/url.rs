@@ -36,6 +36,12 @@ const CREDENTIAL_TERMS: &str = "expires expire expiry exp md5 keyname urlprefix 
     temp_url_expires ss srt si sip ses sdd saoid suoid scid q-sign-algorithm q-ak q-sign-time \
     q-key-time q-header-list q-url-param-list x-xet-cas-uid";
 
+/// `text` as one part of a path, or as one value of a query.
+pub(super) fn escape(text: &str) -> String {
+    const ESCAPED: &AsciiSet = &ESCAPED_IN_NAMES.add(b'/');
+    utf8_percent_encode(text, ESCAPED).to_string()
+}
+
 /// An `http` or `https` URL. It prints without its user, password and query.
 #[derive(Clone, PartialEq, Eq)]
 pub struct SourceUrl {

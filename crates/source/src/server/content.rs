@@ -73,6 +73,15 @@ impl Content {
         Self(Kind::Feed { id, snapshot: Arc::new(snapshot) })
     }
 
+    /// The directory that it serves.
+    pub(super) fn directory(&self) -> Result<PathBuf, SourceError> {
+        let Kind::Dir(dir) = &self.0 else {
+            let why = "it serves one object, which cannot be listed; start it with --dir";
+            return Err(SourceError::new(ErrorKind::NotFound, why));
+        };
+        Ok(dir.clone())
+    }
+
     /// May block.
     pub(super) fn open(
         &self,
@@ -89,7 +98,7 @@ impl Content {
             (Kind::Dir(dir), Some(name)) => file(PinnedFile::open_under(dir, name)),
             (Kind::Dir(_), None) => missing(
                 "it serves a directory, and no object was named; use `bucketline get NAME`, or \
-                 start it with --file",
+                 --source / for all of it, or start it with --file",
             ),
             (Kind::Feed { id, .. }, Some(name)) if name != id => missing(
                 "it serves another feed; give every member the same feed name, key list and \

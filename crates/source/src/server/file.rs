@@ -4,7 +4,7 @@
 //! those before it alters the data, so a read that is followed by the same version saw only that
 //! version. Replacing or removing the file moves the time of change too.
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
@@ -31,9 +31,24 @@ impl Stamp {
         if now.len() > wire::MAX_BITS / 8 {
             return Err(io::ErrorKind::FileTooLarge.into());
         }
-        let times = [now.mtime(), now.mtime_nsec(), now.ctime(), now.ctime_nsec()];
-        Ok(Self { bytes: now.len(), times })
+        Ok(Self { bytes: now.len(), times: times(&now) })
     }
+}
+
+fn times(file: &Metadata) -> [i64; 4] {
+    [file.mtime(), file.mtime_nsec(), file.ctime(), file.ctime_nsec()]
+}
+
+fn version(times: [i64; 4]) -> String {
+    format!(
+        "file-{:.16}",
+        blake3::hash(times.map(i64::to_le_bytes).as_flattened()).to_hex().as_str()
+    )
+}
+
+/// The version that opening this file would find.
+pub(super) fn version_of(file: &Metadata) -> String {
+    version(times(file))
 }
 
 /// A regular file, as it was when opened.
@@ -69,8 +84,7 @@ impl PinnedFile {
     }
 
     pub(super) fn version(&self) -> String {
-        let times = self.stamp.times.map(i64::to_le_bytes);
-        format!("file-{:.16}", blake3::hash(times.as_flattened()).to_hex().as_str())
+        version(self.stamp.times)
     }
 
     pub(super) fn fill(&self, first_byte: u64, out: &mut [u8]) -> io::Result<()> {

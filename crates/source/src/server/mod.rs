@@ -8,6 +8,7 @@ mod counters;
 mod digests;
 mod fault;
 mod file;
+mod listing;
 mod session;
 
 use std::net::{SocketAddr, TcpListener};

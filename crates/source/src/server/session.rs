@@ -3,6 +3,8 @@
 //! Data is read straight into the frame that carries it, on a thread that may block, and nothing is
 //! sent until the object is known to be unchanged. Short ranges share one write.
 
+mod files;
+
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -105,6 +107,10 @@ impl Session<'_> {
             (Request::OpenForRound(name, round), None) => self.open(name, peer, Some(round)).await,
             (Request::Read(ranges), Some(opened)) => self.read(ranges, opened).await,
             (Request::Probe(bits), Some(opened)) => self.probe(bits, opened).await,
+            (Request::List(dir), None) => self.list(dir, peer).await,
+            (Request::ReadListed { dir, path, version, range }, None) => {
+                self.read_listed(dir, &path, &version, range, peer).await
+            }
             (Request::Counts(_), _) => {
                 Err(refuse(ErrorKind::Denied, "only the operator's key may fetch counts"))
             }
@@ -125,11 +131,20 @@ impl Session<'_> {
         if let Some(digests) = &self.shared.digests {
             frame.extend(codec::encode(&digests.offer(name.as_ref(), &object).await?));
         }
-        let distortion = self.shared.faults.iter().fold(0, |all, it| all ^ it.distortion(peer));
-        let account = self.shared.counters.account(peer, name);
-        self.opened = Some(Arc::new(Opened { object, distortion, account }));
+        self.opened = Some(self.as_seen_by(peer, object, name));
         self.writer.as_mut().ok_or(End::Gone)?.push(&frame)?;
         self.flush().await
+    }
+
+    /// `object` as `peer` is to see it, with its costs counted under `name`.
+    fn as_seen_by(
+        &self,
+        peer: PeerId,
+        object: Arc<Object>,
+        name: Option<ObjectName>,
+    ) -> Arc<Opened> {
+        let distortion = self.shared.faults.iter().fold(0, |all, it| all ^ it.distortion(peer));
+        Arc::new(Opened { object, distortion, account: self.shared.counters.account(peer, name) })
     }
 
     async fn read(&mut self, ranges: Vec<BitRange>, opened: Arc<Opened>) -> Result<(), End> {

@@ -10,6 +10,8 @@ mod mirrors;
 mod native;
 mod origin;
 mod proxies;
+mod s3;
 mod server;
 mod support;
+mod trees;
 mod withdrawal;

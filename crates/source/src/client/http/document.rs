@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use super::Http;
 use super::body::is_whole;
-use super::pool::Response;
+use super::pool::{Response, Text};
 use super::route::Route;
 use crate::client::meter::Meter;
 use crate::client::mirrors::Mirrors;
@@ -41,7 +41,6 @@ pub struct FailedGet {
 impl Http {
     /// Fetches `url`, with the retries and waits of any request. Its requests are counted, and its
     /// bytes are not, since they are not the object's.
-    #[allow(dead_code, reason = "trees are to be built on this")]
     pub(in crate::client) async fn get(
         self: &Arc<Self>,
         url: &SourceUrl,
@@ -60,6 +59,26 @@ impl Http {
                 Err(failure) => retry.after(failure).await?,
             }
         }
+    }
+
+    /// Sends `request` once, just as it is, and gives the answer whatever its status.
+    pub(in crate::client) async fn send(
+        &self,
+        request: http::Request<Bytes>,
+        max_bytes: u64,
+        meter: &Meter,
+    ) -> Result<http::Response<Bytes>, Failure> {
+        let (mut request, body) = request.into_parts();
+        request.extensions.insert(Text(String::from_utf8_lossy(&body).into()));
+        let mut response = self.pool.send(&request, meter).await?;
+        let mut body = BytesMut::new();
+        if !response.read_into(&mut body, max_bytes as usize).await? {
+            return Err(Failure::fatal(ErrorKind::Protocol, "its answer is too long"));
+        }
+        let mut answer = http::Response::new(body.freeze());
+        *answer.status_mut() = response.status;
+        *answer.headers_mut() = std::mem::take(&mut response.headers);
+        Ok(answer)
     }
 
     pub(in crate::client) async fn get_once(

@@ -112,7 +112,6 @@ impl Object {
     }
 
     /// Opens the object at `url`, and holds it to its validators whatever digest it has.
-    #[allow(dead_code, reason = "trees are to be built on this")]
     pub(in crate::client) async fn open_at(
         http: &Arc<Http>,
         url: &SourceUrl,
@@ -124,7 +123,6 @@ impl Object {
     }
 
     /// The object at `url` as a listing describes it. This makes no request.
-    #[allow(dead_code, reason = "trees are to be built on this")]
     pub(in crate::client) fn listed(
         http: &Arc<Http>,
         url: &SourceUrl,
@@ -138,9 +136,13 @@ impl Object {
     }
 
     /// Its `ETag`, without any mark of weakness.
-    #[allow(dead_code, reason = "trees are to be built on this")]
     pub(in crate::client) fn etag(&self) -> Option<&str> {
         self.validators.get()?.etag()
+    }
+
+    /// What its first response gave to tell versions apart.
+    pub(in crate::client) fn version(&self) -> String {
+        self.validators().normal_version()
     }
 
     pub(super) fn validators(&self) -> Validators {

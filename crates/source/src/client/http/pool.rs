@@ -40,6 +40,10 @@ struct Idle {
     is_watched: bool,
 }
 
+/// The body of a request, among its extensions. Only one for credentials has any.
+#[derive(Clone, Default)]
+pub(super) struct Text(pub(super) String);
+
 pub(super) struct Pool {
     dialer: Dialer,
     idle: Arc<Mutex<Idle>>,
@@ -91,7 +95,8 @@ impl Pool {
         request: &Parts,
         meter: &Meter,
     ) -> Result<Response, Failure> {
-        let mut sent = Request::new(String::new());
+        let mut sent =
+            Request::new(request.extensions.get::<Text>().cloned().unwrap_or_default().0);
         (*sent.method_mut(), *sent.uri_mut()) = (request.method.clone(), request.uri.clone());
         let host = request.uri.authority().and_then(|host| host.as_str().parse().ok());
         let bad = || Failure::fatal(ErrorKind::Settings, "its URL has no host");

@@ -51,7 +51,7 @@ impl Object {
     }
 
     /// Fails if the object has changed since it was opened, as far as `HEAD` can tell.
-    pub(super) async fn confirm(&self) -> Result<(), SourceError> {
+    pub(in crate::client) async fn confirm(&self) -> Result<(), SourceError> {
         if !self.looks_unchanged().await {
             // Some origins describe an object otherwise to `HEAD`, so a `GET` has the last word.
             self.meter.commit(8)?;

@@ -1,0 +1,150 @@
+//! A tree of files at a source: listing it, and reading it as one array.
+
+mod kinds;
+mod lanes;
+
+use std::sync::Arc;
+
+use self::kinds::Catalog;
+use self::lanes::Fetcher;
+use super::info::{ObjectInfo, short_identity};
+use super::meter::Meter;
+use super::options::SourceOptions;
+use super::reader::Reader;
+use super::work::Work;
+use super::{Backend, Shared, Source};
+use crate::client::tree::{Address, Filter, HubUrl, Layout, Listing, Selection};
+use crate::{ErrorKind, SourceError, Usage};
+
+/// Many files to fetch: a directory of the source server, a prefix in a bucket, a repository on a
+/// hub, or what a manifest names. Making one touches no network. Cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Tree {
+    catalog: Arc<Catalog>,
+    selection: Arc<Selection>,
+    shared: Arc<Shared>,
+    name: String,
+    /// `None` unless the user has set it.
+    connections: Option<usize>,
+}
+
+impl Tree {
+    /// The files at `address` that `selection` wants.
+    ///
+    /// A directory is read from `server`. With no address, a manifest's URLs stand alone, and its
+    /// paths are those of the server.
+    pub fn new(
+        address: Option<&Address>,
+        selection: Selection,
+        server: Option<&Source>,
+        options: &SourceOptions,
+    ) -> Result<Self, SourceError> {
+        let native = server.and_then(|server| match &server.backend {
+            Backend::Native(native) => Some(native.clone()),
+            Backend::Http(_) => None,
+        });
+        let catalog = Catalog::new(address, &selection, native, options)?;
+        let shared = match (&catalog, server, address) {
+            (Catalog::Directory(_), Some(server), _) => server.shared.clone(),
+            (_, _, Some(address)) => Arc::new(Shared::new(format!("source {address}"), options)),
+            (_, _, None) => Arc::new(Shared::new("the manifest's source".into(), options)),
+        };
+        let name = match address {
+            _ if selection.manifest.is_some() => "manifest".into(),
+            Some(Address::Hub(url)) => url.cache_name(),
+            Some(address) => short_identity(&address.to_string()),
+            None => "/".into(),
+        };
+        let connections = Some(options.connections.get())
+            .filter(|_| options.connections != SourceOptions::AUTO_CONNECTIONS);
+        Ok(Self { catalog: catalog.into(), selection: selection.into(), shared, name, connections })
+    }
+
+    /// What peers know it by. It has no host and no revision, which may differ among them.
+    #[doc(hidden)]
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Which of the source's files are wanted.
+    #[doc(hidden)]
+    pub fn filter(&self) -> &Filter {
+        &self.selection.filter
+    }
+
+    /// Its repository, if it is on a hub.
+    #[doc(hidden)]
+    pub fn repository(&self) -> Option<&HubUrl> {
+        if let Catalog::Hub(hub) = &*self.catalog { Some(&hub.url) } else { None }
+    }
+
+    /// The place within which the versions of its files tell contents apart. Do not show it.
+    #[doc(hidden)]
+    pub fn origin(&self) -> String {
+        match &*self.catalog {
+            Catalog::Directory(_) | Catalog::Hub(_) => String::new(),
+            Catalog::Bucket(bucket) => bucket.http.url().unsigned(),
+            Catalog::Web(http) => http.url().unsigned(),
+        }
+    }
+
+    /// Lists it at the source. Dropping the future gives up.
+    #[doc(hidden)]
+    pub async fn list(&self) -> Result<ListedTree, SourceError> {
+        let meter = Arc::new(Meter::new(self.shared.clone()));
+        let listed = self.catalog.list(&self.selection, &meter).await.and_then(|listing| {
+            // Only a directory is known to exist when it is empty. Elsewhere that is a slip, which
+            // with --delete would empty the output.
+            let is_directory = matches!(*self.catalog, Catalog::Directory(_));
+            let why = match (listing.entries().is_empty(), self.filter().is_empty()) {
+                (true, false) => "no file there passes --include and --exclude",
+                (true, true) if !is_directory => "there is no file there; check its spelling",
+                _ => return Ok(listing),
+            };
+            Err(SourceError::new(ErrorKind::NotFound, why))
+        });
+        let listing = Arc::new(listed.map_err(|error| error.at(&self.shared.label))?);
+        Ok(ListedTree { tree: self.clone(), listing, meter })
+    }
+}
+
+/// One version of a [`Tree`]. Its readers share one bill and one spending cap. Cheap to clone.
+#[derive(Clone, Debug)]
+pub struct ListedTree {
+    tree: Tree,
+    listing: Arc<Listing>,
+    meter: Arc<Meter>,
+}
+
+impl ListedTree {
+    /// Its files.
+    pub fn listing(&self) -> &Arc<Listing> {
+        &self.listing
+    }
+
+    /// What the listing and all its readers have paid so far.
+    pub fn usage(&self) -> Usage {
+        self.meter.usage()
+    }
+
+    /// Its files together, described as one object.
+    pub fn info(&self) -> ObjectInfo {
+        let mut info =
+            ObjectInfo::new(8 * self.listing.bytes(), 8, self.listing.hash().to_string());
+        info.identity.clone_from(&self.tree.name);
+        info
+    }
+
+    /// Reads the array that `layout` makes of some of its files. Each is held to its listed version.
+    pub fn reader(&self, layout: Arc<Layout>) -> Reader {
+        let info = ObjectInfo { bits: 8 * layout.array_bytes(), ..self.info() };
+        let (catalog, connections) = (self.tree.catalog.clone(), self.tree.connections);
+        let fetcher = Fetcher::new(catalog, self.listing.clone(), layout, self.meter.clone());
+        Reader::spawn(info, self.meter.clone(), |Work { reads, sink, probes }| async move {
+            tokio::select! {
+                failed = fetcher.probe_lane(probes) => failed,
+                failed = fetcher.read_lane(connections, reads, &sink) => failed,
+            }
+        })
+    }
+}
