@@ -15,18 +15,22 @@ pub mod provider;
 mod report;
 pub mod status;
 mod store;
+pub mod tree;
 
 pub use blocking::blocking;
 pub use bucketline_net::{KeyError, PublicKey, SecretKey};
 pub use bucketline_oracle::{Fate, FeedDigest, SourceFate};
 pub use bucketline_protocol::{Conviction, Fault, Offence, Patience, PeerId, ProtocolKind};
-pub use bucketline_source::{Header, ObjectName, Source, SourceError, SourceOptions, SourceUrl};
+pub use bucketline_source::{
+    Accounts, Header, ObjectName, Source, SourceError, SourceOptions, SourceUrl, Tree,
+};
 pub use download::{Download, DownloadOptions};
 pub use error::{Error, ErrorKind};
 pub use files::{directory_of, inherit_access, sync_file, sync_rename};
 pub use lock::FileLock;
 pub use peer::{Peer, PeerOptions};
-pub use report::{Event, Report, SourceReport};
+pub use report::{Event, Report, SourceReport, TreeReport};
 pub use store::DataFile;
 #[cfg(fuzzing)]
 pub use store::resumed_bits;
+pub use tree::TreeOptions;

@@ -64,6 +64,27 @@ pub struct Report {
     /// In an oracle's round, each source's download. The sizes and counts above are their sums.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub sources: Vec<SourceReport>,
+    /// For a tree, what was listed. The sizes above are those of all its files together.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tree: Option<TreeReport>,
+}
+
+/// The files of a tree.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TreeReport {
+    /// How many were listed.
+    pub files: u64,
+    /// How many of those the output had already.
+    pub kept_files: u64,
+    /// How many others were removed from it.
+    pub deleted_files: u64,
+    /// The hash of the listing, which is the same on every peer that has the same tree.
+    pub listing: String,
+    /// The commit that was listed, at a hub.
+    pub revision: Option<String>,
+    /// How many of the requests to the source went on the listing.
+    pub listing_requests: u64,
 }
 
 /// One source's part in an oracle's round.
@@ -115,6 +136,7 @@ impl Report {
             seconds: 0.0,
             peak_memory_bytes: None,
             sources: Vec::new(),
+            tree: None,
         }
     }
 }

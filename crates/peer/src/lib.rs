@@ -49,6 +49,14 @@ pub mod cluster {
     pub use bucketline_node::cluster::{Cluster, ConfigError};
 }
 
+pub mod tree {
+    //! Many files as one download: make a [`Tree`], and give it to
+    //! [`Peer::download_tree`](crate::Peer::download_tree).
+
+    pub use bucketline_node::tree::{Address, BucketUrl, Filter, HubUrl, Manifest, Selection};
+    pub use bucketline_node::{Accounts, Tree, TreeOptions, TreeReport};
+}
+
 pub mod status {
     //! A snapshot of a peer. It is JSON that other programs read, so fields are only ever added.
 

@@ -25,14 +25,26 @@ Exit status: 0 if DEST is whole, 1 on a failed download, 2 on bad usage or setti
 #[command(after_help = MORE_HELP, mut_arg("source", as_first_argument))]
 pub struct Args {
     /// Where the data is to appear on this machine, once it is whole
-    #[arg(index = 2)]
-    pub(super) dest: PathBuf,
+    #[arg(index = 2, required_unless_present_any = ["hf_cache", "dry_run"])]
+    dest: Option<PathBuf>,
     #[command(flatten)]
     pub(super) download: DownloadArgs,
     #[command(flatten)]
     pub(super) group: GroupArgs,
     #[command(flatten)]
     pub(super) process: ProcessArgs,
+}
+
+impl Args {
+    pub(super) fn dest(&self) -> anyhow::Result<PathBuf> {
+        self.download.output(self.dest.as_deref())
+    }
+
+    /// The files that the flags name, which the download must leave alone.
+    pub(super) fn inputs(&self) -> Vec<PathBuf> {
+        let hosts = self.group.hosts.as_ref().map(|hosts| hosts.trim_start_matches('@').into());
+        self.group.secret_file.iter().cloned().chain(hosts).collect()
+    }
 }
 
 /// Who takes part.
@@ -75,7 +87,8 @@ pub(super) struct GroupArgs {
 
 /// A peer's `--source` is this command's first argument.
 fn as_first_argument(source: clap::Arg) -> clap::Arg {
-    let help = "What to download: an HTTP(S) URL";
+    let help =
+        "What to download: an HTTP(S) URL, s3://BUCKET/KEY, s3://BUCKET/PREFIX/ or hf://ORG/NAME";
     let once = source.long(None).action(clap::ArgAction::Set).num_args(1);
     once.index(1).required(true).value_name("SOURCE").help(help).help_heading(None)
 }

@@ -72,10 +72,8 @@ struct Membership {
 /// Becomes this machine's member. It gives none if another task was, and has supplied DEST.
 async fn join(args: &Args) -> anyhow::Result<Option<Membership>> {
     let group = &args.group;
-    let host_file = group.hosts.as_ref().map(|hosts| hosts.trim_start_matches('@').into());
-    let inputs = group.secret_file.iter().cloned().chain(host_file).collect();
-    check_paths(&args.download, "DEST", &args.dest, inputs)?;
-    args.download.source.url()?;
+    let dest = args.dest()?;
+    check_paths(&args.download, "DEST", &dest, args.inputs())?;
     let task = Task::detect(|name| std::env::var(name).ok());
     let members =
         Members::find(group.hosts.as_deref(), group.id, task.as_ref()).await.or_usage()?;
@@ -86,6 +84,9 @@ async fn join(args: &Args) -> anyhow::Result<Option<Membership>> {
     let faults = group.faults.or(at_least_one);
     let settings = Settings::new(ProtocolKind::Witness, peers, faults, group.liars)?;
     check_liars(args, settings)?;
+    if args.download.tree.dry_run {
+        return args.download.dry_run(settings, |_| None).await.map(|()| None);
+    }
     let wish = Wish::new(&args.download.selection());
     let (calls, callers) = mpsc::channel(MOST_FOLLOWERS);
     let mut options = args.download.sharing.peer_options();
@@ -128,7 +129,7 @@ async fn join(args: &Args) -> anyhow::Result<Option<Membership>> {
             }
             Claim::Follower(member) => {
                 info!("waiting for another task on this machine, which is its peer");
-                let take = async |answer| take_copy(answer, &args.dest).await;
+                let take = async |answer| take_copy(answer, &dest).await;
                 if let Some(taken) = siblings::follow(member, &wish, take).await {
                     return taken.map(|()| None);
                 }
@@ -180,11 +181,12 @@ async fn fetch(args: &Args, member: &Membership, stop: &CancellationToken) -> an
     let Membership { peer, followers, on_spare_port } = member;
     let (began, window) = (Instant::now(), args.group.join_window);
     let window_left = || window.saturating_sub(began.elapsed());
-    let dest = std::path::absolute(&args.dest)?;
+    let target = &args.dest()?;
+    let dest = std::path::absolute(target)?;
     let gathered = arrival::gather(peer, window, !on_spare_port);
     stop.run_until_cancelled(gathered).await.context("interrupted")?;
 
-    let mut options = DownloadOptions::new(&args.dest);
+    let mut options = DownloadOptions::new(target);
     options.min_stay = window_left();
     // While members may still come, waiting for them costs less than reading their shares alone.
     options.give_up_after = options.give_up_after.max(window_left());
@@ -196,7 +198,7 @@ async fn fetch(args: &Args, member: &Membership, stop: &CancellationToken) -> an
             info!("the data is ready to use; staying up to {left} (--join-window) for {absent}");
         }
     };
-    let run = Run { peer, target: &args.dest, round: None, options };
+    let run = Run { peer, target, inputs: args.inputs(), round: None, options };
     run.carry_out(&args.download, on_whole, stop.cancelled()).await
 }
 
@@ -205,6 +207,7 @@ async fn take_copy(answer: Result<PathBuf, String>, dest: &Path) -> anyhow::Resu
     let fetched =
         answer.map_err(|why| anyhow!("this machine's peer failed: {}", output::printable(&why)))?;
     if !files::are_one(&fetched, dest) {
+        anyhow::ensure!(!fetched.is_dir(), "the tree is in {fetched:?}; give every task one DEST");
         let (from, to) = (fetched.clone(), dest.to_owned());
         let copy = move || {
             let mut from = std::fs::File::open(from)?;

@@ -13,8 +13,10 @@ use bucketline_node::{
     DownloadOptions, Fault, ObjectName, Patience, Peer, PeerOptions, Source, SourceOptions,
     SourceUrl,
 };
+use bucketline_source::tree::Address;
 use clap::{ArgGroup, Parser};
 
+use super::tree_args::{TREE_FLAGS, TreeArgs};
 use crate::member_args::{LAYERS_HELP, MemberArgs};
 
 const EXAMPLES: &str = "\
@@ -24,26 +26,34 @@ Examples:
   Fetch from a web server or a bucket instead:
     bucketline-peer --config cluster/cluster.toml --id 2 --output weights.bin \\
         --source https://example.com/weights.bin
+  Fetch a prefix of a bucket into a directory, or a model into Hugging Face's cache:
+    bucketline-peer --config cluster/cluster.toml --id 2 --output data --source s3://bucket/data/
+    bucketline-peer --config cluster/cluster.toml --id 2 --hf-cache --source hf://ORG/NAME
   Sign the medians of an oracle's sources:
     bucketline-peer --config feed/cluster.toml --id 2 --round 7 --output peer-2.report
   Stay up and take jobs, with metrics on port 9100:
     bucketline-peer --config cluster/cluster.toml --id 2 --data-dir /var/lib/bucketline \\
         --status-addr 127.0.0.1:9100";
 
+/// The flags of which a peer needs one, to know what it is for.
+const GOALS: [&str; 4] = ["output", "data_dir", "hf_cache", "dry_run"];
+
 /// Download as one peer of a cluster, drawing only a share from the source
 #[derive(Debug, Parser)]
 #[command(name = "bucketline-peer", version, after_help = format!("{EXAMPLES}\n\n{LAYERS_HELP}"))]
-#[command(group(ArgGroup::new("mode").required(true)))]
+#[command(group(ArgGroup::new("mode")))]
+#[command(group(ArgGroup::new("goal").required(true).multiple(true).args(GOALS)))]
 pub(super) struct Args {
     /// Which of the cluster file's peers this is, from 1
     #[arg(long, value_name = "I")]
     pub(super) id: usize,
-    /// Where the file is to appear. Run the same command again to resume
+    /// Where the file, or the directory of a tree, is to appear. Run the same command again to resume
     #[arg(long, value_name = "PATH", group = "mode")]
     pub(super) output: Option<PathBuf>,
     /// Stay up, and fetch into this directory what `bucketline get` asks for
     #[arg(long, value_name = "DIR", group = "mode")]
     #[arg(conflicts_with_all = ["object", "sha256", "round", "report", "events"])]
+    #[arg(conflicts_with_all = TREE_FLAGS)]
     pub(super) data_dir: Option<PathBuf>,
     /// With --data-dir, how many jobs run at once, up to 64
     #[arg(long, value_name = "N", default_value = "8")]
@@ -54,6 +64,7 @@ pub(super) struct Args {
     pub(super) max_data_size: Option<u64>,
     /// Take part in this round of the cluster's oracle; the output is the peer's signed report
     #[arg(long, value_name = "N", conflicts_with_all = ["object", "sha256", "source"])]
+    #[arg(conflicts_with_all = TREE_FLAGS)]
     pub(super) round: Option<u64>,
     #[command(flatten)]
     pub(super) download: DownloadArgs,
@@ -79,13 +90,18 @@ pub(crate) struct DownloadArgs {
     #[command(flatten)]
     pub(crate) source: SourceArgs,
     #[command(flatten)]
+    pub(crate) tree: TreeArgs,
+    #[command(flatten)]
     pub(crate) sharing: SharingArgs,
 }
 
 impl DownloadArgs {
     /// All that decides which bytes the output has. It may hold secrets.
     pub(crate) fn selection(&self) -> String {
-        format!("{:?}", (&self.source.source, &self.source.header, &self.object, &self.sha256))
+        format!(
+            "{:?}",
+            (&self.source.source, &self.source.header, &self.object, &self.sha256, &self.tree)
+        )
     }
 }
 
@@ -93,7 +109,9 @@ impl DownloadArgs {
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Source")]
 pub(crate) struct SourceArgs {
-    /// An HTTP(S) URL that honours Range. Any further --source is a mirror [default: the cluster's source server]
+    /// An HTTP(S) URL that honours Range, or s3://BUCKET/KEY; or a tree: s3://BUCKET/PREFIX/,
+    /// hf://ORG/NAME@REVISION, or DIR/ of the source server (/ for all). Any further --source is a
+    /// mirror [default: the cluster's source server]
     // This and the headers are parsed later, because clap repeats a bad value, secrets and all.
     #[arg(long, value_name = "URL")]
     source: Vec<String>,
@@ -122,6 +140,12 @@ pub(crate) struct SourceArgs {
     /// If the origin ignores Range, read the whole object rather than fail
     #[arg(long)]
     allow_whole_read: bool,
+    /// If no other AWS credentials are found, ask the machine's or container's metadata service
+    #[arg(long)]
+    aws_metadata: bool,
+    /// Read S3 without signing, whatever credentials there are
+    #[arg(long, conflicts_with = "aws_metadata")]
+    aws_anonymous: bool,
 }
 
 /// How to treat the other peers.
@@ -168,6 +192,8 @@ impl SourceArgs {
         options.max_bytes = self.max_source_bytes;
         options.timeout = self.source_timeout;
         options.allow_whole_read = self.allow_whole_read;
+        options.accounts.aws_metadata = self.aws_metadata;
+        options.accounts.aws_anonymous = self.aws_anonymous;
         options.spool_dir = spool_dir.filter(|dir| dir.is_dir()).map(Path::to_owned);
         Ok(options)
     }
@@ -175,6 +201,11 @@ impl SourceArgs {
     /// The source as it was typed. It may hold secrets.
     pub(crate) fn name(&self) -> &str {
         self.source.first().map_or("", String::as_str)
+    }
+
+    pub(crate) fn address(&self) -> anyhow::Result<Option<Address>> {
+        self.mirrors()?;
+        self.source.first().map(|text| text.parse()).transpose().context("--source").or_usage()
     }
 
     pub(crate) fn url(&self) -> anyhow::Result<Option<SourceUrl>> {
@@ -195,8 +226,10 @@ impl SourceArgs {
     /// The URL, or else the cluster's first source server.
     pub(super) fn source(&self, peer: &Peer, spool_dir: Option<&Path>) -> anyhow::Result<Source> {
         let options = self.options(spool_dir)?;
-        match self.url()? {
-            Some(url) => Source::http(&url, &options).or_usage(),
+        match self.address()? {
+            Some(Address::Url(url)) => Source::http(&url, &options).or_usage(),
+            Some(Address::Bucket(url)) => Source::bucket(&url, &options).or_usage(),
+            Some(tree) => Err(format!("{tree} is a tree, and not one file")).or_usage(),
             None if peer.cluster().oracle().is_some() => {
                 Err("the cluster is an oracle; say which round to run with --round").or_usage()
             }

@@ -11,7 +11,9 @@ use bucketline_console::{
     files, logging, output, runtime, units,
 };
 use bucketline_node::{
-    DownloadOptions, Event, FeedDigest, Peer, Report, cluster::Cluster, directory_of,
+    DownloadOptions, Event, FeedDigest, Peer, Report, Source,
+    cluster::{Cluster, Role},
+    directory_of,
 };
 use indicatif::ProgressBar;
 use tempfile::NamedTempFile;
@@ -22,18 +24,28 @@ use super::{
     start::{start, with_exit_code},
 };
 
-pub(super) async fn main(args: &Args, target: &Path, cluster: Cluster) -> anyhow::Result<()> {
+pub(super) async fn main(args: &Args, cluster: Cluster) -> anyhow::Result<()> {
+    if args.download.tree.dry_run {
+        let server = |options: &_| {
+            let (own, server) =
+                (cluster.member(Role::Peer, args.id).ok()?, cluster.sources().first()?);
+            let key = args.member.secret_key(&cluster, own).ok()?;
+            Some(Source::native(&server.address().to_string(), server.public_key(), &key, options))
+        };
+        return args.download.dry_run(cluster.settings(), server).await;
+    }
+    let target = &args.download.output(args.output.as_deref())?;
     let signal = runtime::shutdown_signal()?;
     let mut inputs = files::of_cluster(&cluster);
     inputs.extend(args.member.key.clone());
-    check_paths(&args.download, "--output", target, inputs)?;
+    check_paths(&args.download, "--output", target, inputs.clone())?;
     let round = args.round.map(|round| cluster.load_feed_digest().map(|feed| (feed, round)));
     let round = round.transpose()?;
     let server = args.member.process.status_server().await?;
     let peer = start(args, cluster)?;
     let watched = peer.clone();
     let _server = server.map(|server| server.serve(move || PeerStatus(watched.status().into())));
-    let run = Run { peer: &peer, target, round, options: DownloadOptions::new(target) };
+    let run = Run { peer: &peer, target, inputs, round, options: DownloadOptions::new(target) };
     let result = run.carry_out(&args.download, || {}, signal).await;
     peer.shutdown().await;
     result
@@ -47,7 +59,10 @@ pub(crate) fn check_paths(
     mut inputs: Vec<PathBuf>,
 ) -> anyhow::Result<()> {
     inputs.extend(args.source.ca_file.clone());
-    files::check_target(flag, target, &inputs)?;
+    inputs.extend(args.tree.manifest.clone());
+    if !args.is_tree()? || target.as_os_str() == "-" {
+        files::check_target(flag, target, &inputs)?;
+    }
     if let Some(path) = &args.report {
         files::check_target("--report", path, &inputs)?;
         check_report_path(path, target)?;
@@ -59,6 +74,8 @@ pub(crate) fn check_paths(
 pub(crate) struct Run<'a> {
     pub(crate) peer: &'a Peer,
     pub(crate) target: &'a Path,
+    /// The files that a tree must leave alone.
+    pub(crate) inputs: Vec<PathBuf>,
     pub(crate) round: Option<(FeedDigest, u64)>,
     /// What the flags are applied to.
     pub(crate) options: DownloadOptions,
@@ -73,7 +90,7 @@ impl Run<'_> {
         on_whole: impl FnOnce(),
         stop: impl Future<Output = ()>,
     ) -> anyhow::Result<()> {
-        let Self { peer, target, round, options } = self;
+        let Self { peer, target, inputs, round, options } = self;
         let (bar, events) = (logging::progress_bar(), args.events);
         let mut options = options.on_event(move |event| {
             show(&bar, event);
@@ -88,6 +105,7 @@ impl Run<'_> {
 
         let download = match round {
             Some((feed, round)) => peer.round(feed, round, &args.source.options(None)?, options),
+            None if args.is_tree()? => args.download_tree(peer, inputs, options)?,
             None => peer.download(&args.source.source(peer, Some(directory_of(target)))?, options),
         };
         let serve = async {
@@ -134,8 +152,10 @@ fn show(bar: &ProgressBar, event: &Event) {
 /// The paper's three measures: queries, messages and time.
 fn summary(path: &Path, report: &Report, round: Option<u64>) -> String {
     let signed = round.map(|round| format!("signed round {round}, on ")).unwrap_or_default();
+    let files = report.tree.as_ref().map(|tree| format!("{} files, ", units::grouped(tree.files)));
+    let files = files.unwrap_or_default();
     format!(
-        "{}: {signed}{} in {:.2} s; drew {} ({}) from the source, sent {} messages",
+        "{}: {signed}{files}{} in {:.2} s; drew {} ({}) from the source, sent {} messages",
         output::printable(&path.to_string_lossy()),
         units::bits(report.bits),
         report.seconds,

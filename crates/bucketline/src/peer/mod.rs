@@ -5,6 +5,8 @@ mod fetch;
 mod metrics;
 mod serve;
 mod start;
+mod tree;
+mod tree_args;
 
 use bucketline_node::cluster::Role;
 
@@ -20,9 +22,8 @@ use crate::{flag_layers, reload};
 /// Runs a peer as the process's arguments, variables and cluster file say.
 pub fn main() -> anyhow::Result<()> {
     let (args, cluster, id) = flag_layers::parse::<Args>(Role::Peer, &reload::present_id)?;
-    match (&args.output, &args.data_dir) {
-        (Some(output), _) => args.member.run(fetch::main(&args, output, cluster)),
-        (_, Some(_)) => args.member.clone().run(serve::main(args, cluster, id)),
-        (None, None) => unreachable!("clap requires one of them"),
+    match args.data_dir {
+        None => args.member.run(fetch::main(&args, cluster)),
+        Some(_) => args.member.clone().run(serve::main(args, cluster, id)),
     }
 }

@@ -3,6 +3,7 @@
 
 mod outputs;
 mod reference;
+mod tree;
 
 use std::path::PathBuf;
 
@@ -63,6 +64,11 @@ async fn download(
     runner: &Runner,
 ) -> anyhow::Result<Trace> {
     let (mut source, url) = match &scenario.input {
+        Input::File(path) if path.is_dir() => {
+            let is_local = matches!(runner, Runner::Processes);
+            anyhow::ensure!(is_local, "a directory can be the input only of local processes");
+            (vec![flag("dir", path)], Some(flag("source", "/")))
+        }
         Input::File(path) => (vec![flag("file", path)], None),
         Input::Random(bits) => {
             let seed = flag("seed", scenario.seed().to_string());

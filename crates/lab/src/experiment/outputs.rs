@@ -31,6 +31,12 @@ impl Outputs {
             Some(out) => (out.into(), ".bucketline-"),
             None => (std::env::temp_dir(), "bucketline-"),
         };
+        let place = std::path::absolute(&parent)?;
+        let place = place.ancestors().find_map(|dir| dir.canonicalize().ok()).unwrap_or_default();
+        let holds = |input: &&&Path| input.canonicalize().is_ok_and(|it| place.starts_with(it));
+        if let Some(input) = inputs.iter().find(holds) {
+            anyhow::bail!("the outputs would lie inside the input {input:?}; choose another --out");
+        }
         let stage = out
             .map_or(Ok(()), fs::create_dir_all)
             .and_then(|()| tempfile::Builder::new().prefix(prefix).tempdir_in(&parent));
@@ -54,6 +60,9 @@ impl Outputs {
     pub fn keep(self) -> anyhow::Result<()> {
         let Some(out) = &self.out else { return Ok(()) };
         for (staged, target) in self.paths().iter().zip(paths_in(out, self.peers)) {
+            if staged.is_dir() && target.is_file() {
+                fs::remove_file(&target)?;
+            }
             let done = if staged.exists() {
                 fs::rename(staged, &target)
             } else {

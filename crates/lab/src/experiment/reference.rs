@@ -18,6 +18,8 @@ use crate::{
 pub struct Reference {
     bits: u64,
     bytes: Box<dyn Read + Send>,
+    /// A directory, whose files are compared in place of `bytes`.
+    tree: Option<PathBuf>,
 }
 
 impl Reference {
@@ -27,7 +29,11 @@ impl Reference {
             Input::File(path) => Some(Self::file(path)?),
             Input::Random(bits) => {
                 let stream = Stream { array: RandomArray::new(*bits, scenario.seed()), offset: 0 };
-                Some(Self { bits: *bits, bytes: Box::new(stream.take(bits.div_ceil(8))) })
+                Some(Self {
+                    bits: *bits,
+                    bytes: Box::new(stream.take(bits.div_ceil(8))),
+                    tree: None,
+                })
             }
             Input::Url(_) | Input::Tables(_) => None,
         };
@@ -38,8 +44,11 @@ impl Reference {
         let open = || {
             // Checked first, since opening a pipe may wait for ever.
             let metadata = path.metadata()?;
+            if metadata.is_dir() {
+                return Ok(Self { bits: 0, bytes: Box::new(io::empty()), tree: Some(path.into()) });
+            }
             ensure!(metadata.is_file(), "it is not a regular file");
-            Ok(Self { bits: metadata.len() * 8, bytes: Box::new(File::open(path)?) })
+            Ok(Self { bits: metadata.len() * 8, bytes: Box::new(File::open(path)?), tree: None })
         };
         open().with_context(|| format!("cannot read {}", path.display()))
     }
@@ -56,7 +65,10 @@ impl Reference {
 
     /// The size of the data in bits, and what is at each of `outputs`.
     pub(super) fn compare(self, outputs: &[PathBuf]) -> anyhow::Result<(u64, Vec<Found>)> {
-        Ok((self.bits, outcome::compare(self.bytes, outputs)?))
+        match &self.tree {
+            Some(input) => super::tree::compare(input, outputs),
+            None => Ok((self.bits, outcome::compare(self.bytes, outputs)?)),
+        }
     }
 }
 

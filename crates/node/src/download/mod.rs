@@ -2,13 +2,13 @@
 //!
 //! `task` takes it from start to end, and `driver` is its event loop.
 
+mod array;
 mod controls;
 mod driver;
 mod existing;
 mod lengths;
 mod options;
 mod outbound;
-
 mod reporter;
 mod sha256;
 mod start;
@@ -29,7 +29,13 @@ pub use self::{
     reporter::Outcome,
     sha256::sha256,
 };
-pub(crate) use self::{options::Observer, reporter::peak_memory_bytes};
+pub(crate) use self::{
+    driver::Supply,
+    options::Observer,
+    reporter::peak_memory_bytes,
+    start::Prepared,
+    verify::{Checklist, Entry, Proof},
+};
 use crate::{Error, Peer, Report};
 
 impl Peer {

@@ -13,10 +13,25 @@ use bucketline_protocol::BitRange;
 
 use crate::Error;
 
+/// What stands in for the file of an array that is many.
+pub(crate) trait Backing: std::fmt::Debug + Send + Sync {
+    /// Fills `bytes` from `offset` on.
+    fn read_at(&self, bytes: &mut [u8], offset: u64) -> io::Result<()>;
+
+    /// Writes all of `bytes` at `offset`.
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
+}
+
+#[derive(Debug)]
+enum Medium {
+    File(File),
+    Many(Box<dyn Backing>),
+}
+
 /// The open file of a download's array.
 #[derive(Debug)]
 pub struct DataFile {
-    file: File,
+    medium: Medium,
     /// What errors call it.
     name: PathBuf,
     /// Its length and time of change, from when the user could first touch it.
@@ -26,16 +41,38 @@ pub struct DataFile {
 
 impl DataFile {
     pub(super) fn new(file: File, name: PathBuf) -> Arc<Self> {
-        Arc::new(Self { file, name, seal: OnceLock::new(), error: OnceLock::new() })
+        Self::on(Medium::File(file), name)
+    }
+
+    /// An array that `backing` keeps, and that its owner syncs and publishes.
+    pub(crate) fn backed(backing: Box<dyn Backing>, name: PathBuf) -> Arc<Self> {
+        Self::on(Medium::Many(backing), name)
+    }
+
+    fn on(medium: Medium, name: PathBuf) -> Arc<Self> {
+        Arc::new(Self { medium, name, seal: OnceLock::new(), error: OnceLock::new() })
     }
 
     pub(super) fn file(&self) -> &File {
-        &self.file
+        match &self.medium {
+            Medium::File(file) => file,
+            Medium::Many(_) => unreachable!("only an array that is one file is sized or published"),
+        }
+    }
+
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        match &self.medium {
+            Medium::File(file) => file.write_all_at(bytes, offset),
+            Medium::Many(backing) => backing.write_at(bytes, offset),
+        }
     }
 
     /// Fills `bytes` from `offset` on.
     pub(crate) fn read_at(&self, bytes: &mut [u8], offset: u64) -> io::Result<()> {
-        self.file.read_exact_at(bytes, offset)?;
+        match &self.medium {
+            Medium::File(file) => file.read_exact_at(bytes, offset)?,
+            Medium::Many(backing) => backing.read_at(bytes, offset)?,
+        }
         // Passing on the user's edits as the source's data would make this peer a liar.
         match self.seal.get() {
             Some(seal) if *seal != self.stamp()? => Err(io::Error::other("it has been changed")),
@@ -55,14 +92,14 @@ impl DataFile {
     pub(super) fn put(&self, range: BitRange, body: &[u8]) -> io::Result<()> {
         let (head, tail) = range.edge_masks();
         if (head, tail) == (0xff, 0xff) {
-            return self.file.write_all_at(body, range.first_byte());
+            return self.write_at(body, range.first_byte());
         }
         let mut covering = vec![0; body.len()];
         let last = body.len() - 1;
-        self.file.read_exact_at(&mut covering[..1], range.first_byte())?;
-        self.file.read_exact_at(&mut covering[last..], range.first_byte() + last as u64)?;
+        self.read_at(&mut covering[..1], range.first_byte())?;
+        self.read_at(&mut covering[last..], range.first_byte() + last as u64)?;
         range.merge(body, &mut covering);
-        self.file.write_all_at(&covering, range.first_byte())
+        self.write_at(&covering, range.first_byte())
     }
 
     /// Makes every later read check that nobody has written to the file.
@@ -73,7 +110,7 @@ impl DataFile {
     }
 
     fn stamp(&self) -> io::Result<(u64, SystemTime)> {
-        let metadata = self.file.metadata()?;
+        let metadata = self.file().metadata()?;
         Ok((metadata.len(), metadata.modified()?))
     }
 

@@ -4,6 +4,7 @@
 //! is written once. It is not in the journal until it is accepted, and is moved to the scratch file
 //! if anything else needs its place.
 
+mod backed;
 mod data;
 mod journal;
 mod output;
@@ -28,6 +29,7 @@ use bucketline_protocol::{
 };
 use bytes::Bytes;
 
+pub(crate) use self::data::Backing;
 pub use self::data::DataFile;
 pub(crate) use self::{journal::Identity, output::OutputFiles, overlay::Overlay};
 use self::{journal::Journal, scratch::Scratch};

@@ -38,7 +38,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "FILE")]
     #[arg(conflicts_with_all = ["ClusterArgs", "input", "size", "rate", "fault", "source_fault"])]
     pub(super) scenario: Option<PathBuf>,
-    /// The file to download, or a URL that peers read with no source server
+    /// The file or directory to download, or a URL that peers read with no source server
     #[arg(long, value_name = "PATH|URL", conflicts_with = "size")]
     input: Option<PathBuf>,
     /// Download this much random data, such as 64MiB or 13bits [default: 16MiB]

@@ -1,0 +1,98 @@
+//! From a peer's flags to the download of a tree, or to its dry run.
+
+use std::{
+    fmt::Write,
+    path::{Path, PathBuf},
+};
+
+use anyhow::Context;
+use bucketline_console::{
+    exit::{OrUsage, usage},
+    output, units,
+};
+use bucketline_node::{Download, DownloadOptions, Peer, TreeOptions, tree};
+use bucketline_protocol::Settings;
+use bucketline_source::{Accounts, Source, SourceOptions, Tree, tree::Address};
+
+use super::args::DownloadArgs;
+
+impl DownloadArgs {
+    /// Whether these flags ask for a tree. Fails if some of them do, and others for one file.
+    pub(crate) fn is_tree(&self) -> anyhow::Result<bool> {
+        let address = self.source.address()?;
+        let is_in_bucket = self.object.is_some() && matches!(address, Some(Address::Bucket(_)));
+        let is_tree = self.tree.manifest.is_some()
+            || (address.as_ref().is_some_and(Address::is_tree) && !is_in_bucket);
+        let why = if is_tree && self.object.is_some() {
+            "--object names one file; choose among the files of a tree with --include"
+        } else if is_tree && self.sha256.is_some() {
+            "--sha256 is for one file; give the digests of a tree in a --manifest"
+        } else if self.tree.hf_cache && !matches!(address, Some(Address::Hub(_))) {
+            "--hf-cache needs an hf:// source"
+        } else if !is_tree && self.tree.is_used() {
+            "--include, --exclude, --delete and --dry-run need a tree: a source that ends in a \
+             slash, an hf:// one, or a --manifest"
+        } else {
+            return Ok(is_tree);
+        };
+        Err(usage(why))
+    }
+
+    /// The output that was `given`, or else the cache that --hf-cache stands for.
+    pub(crate) fn output(&self, given: Option<&Path>) -> anyhow::Result<PathBuf> {
+        let found = given.map(Into::into).or_else(|| Accounts::default().hub_cache());
+        found.context("there is no home directory for the cache; set HF_HUB_CACHE").or_usage()
+    }
+
+    fn open_tree(
+        &self,
+        server: impl FnOnce(&SourceOptions) -> Option<Source>,
+    ) -> anyhow::Result<Tree> {
+        let (address, options) = (self.source.address()?, self.source.options(None)?);
+        let server = server(&options);
+        Tree::new(address.as_ref(), self.tree.selection()?, server.as_ref(), &options).or_usage()
+    }
+
+    /// Starts the download of the tree. It leaves `protected` files alone, and the flags' own.
+    pub(super) fn download_tree(
+        &self,
+        peer: &Peer,
+        protected: Vec<PathBuf>,
+        options: DownloadOptions,
+    ) -> anyhow::Result<Download> {
+        let tree = self.open_tree(|options| peer.source_server(1, options).ok())?;
+        let mut tree_options = TreeOptions::default();
+        (tree_options.delete, tree_options.hub_cache) = (self.tree.delete, self.tree.hf_cache);
+        let own = [&self.tree.manifest, &self.source.ca_file, &self.report];
+        tree_options.protected = own.into_iter().flatten().cloned().chain(protected).collect();
+        Ok(peer.download_tree(&tree, tree_options, options))
+    }
+
+    /// Prints the tree's files, and how a cluster with `settings` would share them.
+    pub(crate) async fn dry_run(
+        &self,
+        settings: Settings,
+        server: impl FnOnce(&SourceOptions) -> Option<Source>,
+    ) -> anyhow::Result<()> {
+        self.is_tree()?;
+        let listed = self.open_tree(server)?.list().await?;
+        let (listing, mut text) = (listed.listing(), String::new());
+        let width = units::grouped(listing.bytes()).len();
+        for entry in listing.entries() {
+            writeln!(text, "{:>width$}  {}", units::grouped(entry.bytes), entry.path)?;
+        }
+        let at = listing.revision().map(|commit| format!(", at {commit}")).unwrap_or_default();
+        let (total, files) = (listing.bytes(), listing.entries().len() as u64);
+        writeln!(
+            text,
+            "\n{}  bytes in {} files{at}",
+            units::grouped(total),
+            units::grouped(files)
+        )?;
+        for (index, share) in tree::shares(listing, &settings).into_iter().enumerate() {
+            let (share, part) = (units::grouped(share), units::percent(share, total));
+            writeln!(text, "{share:>width$}  the share of peer {} ({part})", index + 1)?;
+        }
+        output::print(text.trim_end())
+    }
+}

@@ -1,0 +1,56 @@
+//! The flags that apply only to a tree of files.
+
+use std::path::PathBuf;
+
+use anyhow::Context;
+use bucketline_console::exit::OrUsage;
+use bucketline_source::tree::{Filter, Manifest, Selection};
+
+/// The names of these flags, for those that conflict with all of them.
+pub(super) const TREE_FLAGS: [&str; 6] =
+    ["manifest", "include", "exclude", "delete", "hf_cache", "dry_run"];
+
+/// Which files to fetch, and where they go.
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Trees")]
+pub(crate) struct TreeArgs {
+    /// Fetch the files that this lists: paths under the source, or URLs, with optional digests.
+    /// The output of sha256sum is one form
+    #[arg(long, value_name = "FILE")]
+    pub(super) manifest: Option<PathBuf>,
+    /// Fetch only files that match, such as '*.json' or 'onnx/'. May be repeated
+    #[arg(long, value_name = "GLOB")]
+    include: Vec<String>,
+    /// Leave out files that match, even if they are included. May be repeated
+    #[arg(long, value_name = "GLOB")]
+    exclude: Vec<String>,
+    /// Remove from the output what the source does not list, except what the globs leave out
+    #[arg(long, conflicts_with = "hf_cache")]
+    pub(super) delete: bool,
+    /// Write an hf:// source into a Hugging Face cache: the one named as the output, or else the
+    /// standard one
+    #[arg(long)]
+    pub(super) hf_cache: bool,
+    /// List the files, their sizes and each peer's share, and fetch nothing
+    #[arg(long)]
+    pub(crate) dry_run: bool,
+}
+
+impl TreeArgs {
+    /// Whether any of them is given.
+    pub(super) fn is_used(&self) -> bool {
+        let has_globs = !(self.include.is_empty() && self.exclude.is_empty());
+        self.manifest.is_some() || has_globs || self.delete || self.hf_cache || self.dry_run
+    }
+
+    pub(super) fn selection(&self) -> anyhow::Result<Selection> {
+        let mut selection = Selection::default();
+        selection.filter = Filter::new(&self.include, &self.exclude).or_usage()?;
+        if let Some(path) = &self.manifest {
+            let read = || anyhow::Ok(Manifest::parse(&std::fs::read(path)?)?);
+            let manifest = read().with_context(|| format!("cannot use the manifest {path:?}"));
+            selection.manifest = Some(manifest.or_usage()?);
+        }
+        Ok(selection)
+    }
+}

@@ -1,0 +1,150 @@
+//! Taking up what an earlier attempt had fetched, even if the listing has changed since.
+//!
+//! A journal names ranges of an array, and those mean something only under the layout of their day.
+//! So the lengths and contents from which that was made are kept beside it. If they are not today's,
+//! the old journal is read under the old layout, and what it has of files that are still wanted is
+//! recorded again under the new one.
+
+use std::{
+    collections::HashMap,
+    fs::{self, File},
+    io,
+    os::unix::fs::FileExt,
+    path::PathBuf,
+    sync::Arc,
+};
+
+use bucketline_protocol::{
+    BitRange, Settings,
+    machine::{Runs, Store},
+};
+use bucketline_source::tree::{Extent, Layout};
+
+use super::{
+    directory::open,
+    files::{Array, Files, part_name},
+    plan::Group,
+};
+use crate::{
+    Error,
+    store::{Backing, DataFile, FileStore, Identity},
+};
+
+const HEADER: &[u8; 20] = b"bucketline files\x01\0\0\0";
+/// A file's content, and its length.
+const FILE_BYTES: usize = 16 + 8;
+const STEP_BYTES: usize = 256 << 10;
+
+/// The store of one group.
+pub(super) struct Resumed {
+    pub(super) store: FileStore,
+    /// The bits that earlier attempts had settled.
+    pub(super) settled: Runs,
+    pub(super) journal: Arc<File>,
+}
+
+/// Opens the store of `group`, in which the bits `placed` need no fetching. This blocks.
+pub(super) fn resume(
+    files: &Arc<Files>,
+    group: &Group,
+    placed: &Runs,
+    settings: &Settings,
+) -> Result<Resumed, Error> {
+    let (directory, root) = (&files.directory, files.directory.root());
+    let name = if group.is_checked { "checked" } else { "plain" };
+    let [roll_path, journal_path] =
+        ["files", "journal"].map(|kind| directory.parts().join(format!("{name}.{kind}")));
+    let on_state = |error| Error::storage("use the resume state", &journal_path, &error);
+    let journal = Arc::new(open(&journal_path, true).map_err(on_state)?);
+    let open_store = |roll: &[u8], data, layout: &Layout, placed: &Runs| {
+        let peers = settings.peers().to_string();
+        let identity = Identity::new(&[&blake3::hash(roll).to_hex(), &peers], settings.max_liars());
+        let (bits, dir) = (8 * layout.array_bytes(), directory.parts());
+        FileStore::resume(data, journal.clone(), identity, bits, placed, dir).map_err(on_state)
+    };
+
+    let mut roll = HEADER.to_vec();
+    for &file in &group.members {
+        roll.extend(files.content(file).to_le_bytes());
+        roll.extend(files.entry(file).bytes.to_le_bytes());
+    }
+    let (old_roll, mut salvaged) = (fs::read(&roll_path).unwrap_or_default(), Vec::new());
+    if old_roll != roll {
+        if let Some(old) = OldParts::read(&old_roll, settings.peers(), directory.parts()) {
+            let data = DataFile::backed(Box::new(old.clone()), root.into());
+            let (_, settled) = open_store(&old_roll, data, &old.layout, &Runs::default())?;
+            salvaged = old.translate(&settled, files, group);
+        }
+        directory.replace(&roll_path, |to| to.write_all(&roll))?;
+    }
+
+    let array = Array { files: files.clone(), layout: group.layout.clone() };
+    let data = DataFile::backed(Box::new(array), root.into());
+    let (mut store, mut settled) = open_store(&roll, data, &group.layout, placed)?;
+    for bytes in salvaged {
+        for start in bytes.clone().step_by(STEP_BYTES) {
+            let range = BitRange::new(8 * start, 8 * bytes.end.min(start + STEP_BYTES as u64));
+            let body = store.read(range);
+            store.write(range, &body);
+            settled.insert(range);
+        }
+    }
+    store.checkpoint();
+    store.data().check()?;
+    Ok(Resumed { store, settled, journal })
+}
+
+/// The parts of an earlier attempt, as the array that they were then.
+#[derive(Clone, Debug)]
+struct OldParts {
+    dir: PathBuf,
+    contents: Arc<[u128]>,
+    layout: Arc<Layout>,
+}
+
+impl OldParts {
+    fn read(roll: &[u8], peers: usize, dir: PathBuf) -> Option<Self> {
+        let (files, _) = roll.strip_prefix(HEADER)?.as_chunks::<FILE_BYTES>();
+        let contents = files.iter().map(|it| u128::from_le_bytes(std::array::from_fn(|at| it[at])));
+        let lengths =
+            files.iter().map(|it| u64::from_le_bytes(std::array::from_fn(|at| it[16 + at])));
+        let total = lengths.clone().try_fold(0, u64::checked_add)?;
+        (total <= Layout::MAX_BYTES).then(|| Self {
+            dir,
+            contents: contents.collect(),
+            layout: Arc::new(Layout::new(lengths.enumerate(), peers)),
+        })
+    }
+
+    /// The bytes of the array of `group` that the `settled` bits of this one were.
+    fn translate(&self, settled: &Runs, files: &Files, group: &Group) -> Vec<std::ops::Range<u64>> {
+        let wanted = group.members.iter().filter(|&&file| !files.is_placed(file));
+        let wanted: HashMap<_, _> = wanted.map(|&file| (files.content(file), file)).collect();
+        let mut found = Vec::new();
+        for old in settled.iter().flat_map(|run| self.layout.within(run.start / 8..run.end / 8)) {
+            let Some(&file) = wanted.get(&self.contents[old.file]) else { continue };
+            found.extend(group.layout.of_file(file).filter_map(|new: Extent| {
+                let start = old.file_offset.max(new.file_offset);
+                let end = old.in_file().end.min(new.in_file().end);
+                let in_array = |offset| new.array_offset + (offset - new.file_offset);
+                (start < end).then(|| in_array(start)..in_array(end))
+            }));
+        }
+        found
+    }
+}
+
+impl Backing for OldParts {
+    fn read_at(&self, bytes: &mut [u8], offset: u64) -> io::Result<()> {
+        bytes.fill(0);
+        self.layout.within(offset..offset + bytes.len() as u64).try_for_each(|extent| {
+            let to = &mut bytes[(extent.array_offset - offset) as usize..][..extent.bytes as usize];
+            let part = open(&self.dir.join(part_name(self.contents[extent.file])), false)?;
+            part.read_exact_at(to, extent.file_offset)
+        })
+    }
+
+    fn write_at(&self, _: &[u8], _: u64) -> io::Result<()> {
+        Err(io::ErrorKind::ReadOnlyFilesystem.into())
+    }
+}
