@@ -175,7 +175,7 @@ fn a_wrong_digest_names_its_file_and_costs_only_that_file_again() {
     assert!(model.read("out-1", ".bucketline/complete").is_none());
 
     sandbox.write("served/model/d/small", right);
-    assert!(model.fetch(1, "--manifest sums")[0] < 10_000);
+    assert!(model.fetch(1, "--manifest sums") == [1000]);
 }
 
 #[test]
@@ -193,10 +193,12 @@ fn a_dry_run_lists_and_writes_nothing() {
 }
 
 #[test]
-fn run_takes_a_directory() {
+fn run_takes_a_directory_and_its_digests_stop_a_liar() {
     let model = Model::new("--peers 1", "");
     let sandbox = &model.cluster.sandbox;
-    let result = sandbox.bucketline("run --peers 3 --input served/model --out o --json").exits(0);
+    let result = sandbox
+        .bucketline("run --peers 4 --input served/model --digest --fault 4=flip-bit --out o --json")
+        .exits(0);
     assert_eq!(result.json()["ok"], true);
     assert!(model.read("o/peer-3.out", "big") == model.read("served/model", "big"));
 }

@@ -67,7 +67,8 @@ async fn download(
         Input::File(path) if path.is_dir() => {
             let is_local = matches!(runner, Runner::Processes);
             anyhow::ensure!(is_local, "a directory can be the input only of local processes");
-            (vec![flag("dir", path)], Some(flag("source", "/")))
+            let digests = scenario.digest.then(|| "--digests".into());
+            ([flag("dir", path)].into_iter().chain(digests).collect(), Some(flag("source", "/")))
         }
         Input::File(path) => (vec![flag("file", path)], None),
         Input::Random(bits) => {

@@ -166,6 +166,14 @@ impl Files {
         })
     }
 
+    /// Whether the copy of `file` at `path` can be read, and has the digest that is listed.
+    pub(super) fn has_digest(&self, file: usize, path: &Path, stop: &CancellationToken) -> bool {
+        let Entry { bytes, digest: Some(digest), .. } = self.entry(file) else { return false };
+        let mut hasher = digest.hasher(*bytes);
+        let read = read_through(path, stop, |block| hasher.update(block));
+        read.is_ok() && digest.matches(&hasher.finish())
+    }
+
     /// Says that `file` came out with the digest `found`.
     pub(super) fn mismatch(&self, file: usize, found: &Digest) -> String {
         let Entry { path, digest, .. } = self.entry(file);

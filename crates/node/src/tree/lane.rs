@@ -73,6 +73,10 @@ pub(super) fn prepare(
             .extend(kept.flat_map(|&it| group.layout.of_file(it)).map(|it| in_bits(it.in_array())));
         let Resumed { store, mut settled, journal } = resume(&files, &group, &placed, &settings)?;
         settled.extend(placed.iter());
+        let mut holdings = Holdings { settled, ..Holdings::proved(placed) };
+        if group.is_checked {
+            checklist::sift(&files, &group, &mut holdings, stop);
+        }
 
         let reader = listed.reader(group.layout.clone());
         let (mut info, proof) = (reader.info().clone(), checklist::proof(&files, &group));
@@ -90,9 +94,8 @@ pub(super) fn prepare(
         }
         let (is_checked, padding_bits) = (group.is_checked, padding.count());
         let bits = 8 * group.layout.array_bytes() - padding_bits;
-        let known_bits = settled.count() - padding_bits;
-        let (holdings, supply) =
-            (Holdings { settled, ..Holdings::proved(placed) }, Supply::Reader(reader));
+        let known_bits = holdings.settled.count() - padding_bits;
+        let supply = Supply::Reader(reader);
         lanes.push((
             Lane { is_checked, journal, bits, padding_bits, known_bits },
             Prepared {

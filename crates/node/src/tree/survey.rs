@@ -85,10 +85,8 @@ fn recognise(
         return earlier;
     }
     let path = files.destination(file);
-    if let Some(digest) = &entry.digest {
-        let mut hasher = digest.hasher(entry.bytes);
-        read_through(&path, stop, |block| hasher.update(block)).ok()?;
-        digest.matches(&hasher.finish()).then_some(Record { content, stamp, checksum: 0 })
+    if entry.digest.is_some() {
+        files.has_digest(file, &path, stop).then_some(Record { content, stamp, checksum: 0 })
     } else {
         let (earlier, mut hasher) = (earlier?, XxHash3_128::new());
         read_through(&path, stop, |block| hasher.write(block)).ok()?;

@@ -63,6 +63,10 @@ async fn run(args: &Args, scenario: &Scenario) -> anyhow::Result<()> {
 /// Hands every peer the SHA-256 of the input.
 fn give_digest(args: &Args, scenario: &mut Scenario) -> anyhow::Result<()> {
     ensure!(scenario.peer_flags.get("sha256").is_none(), "give --digest or --sha256, not both");
+    if matches!(&scenario.input, Input::File(path) if path.is_dir()) {
+        // The source server lists one for each file.
+        return Ok(());
+    }
     let reference = Reference::of(scenario, args.compare_with.as_deref())?.context(
         "--digest needs the input on this machine; for a URL, give --compare-with or --sha256",
     )?;
