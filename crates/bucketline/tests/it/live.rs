@@ -73,9 +73,8 @@ fn each_round_has_fresh_values_in_range_though_a_peer_lies() {
     let (port, log) = provider(rising);
     let flags = "--peers 5 --faults 1 --liars 1 --deadline 10m --bad-sources 0 --providers p.toml";
     let (sandbox, _ports) = oracle(20, &entry("a", port, ""), flags);
-    let unused = format!("--source http://127.0.0.1:{}/", provider(rising).0);
-    let lie = |id| unused.clone() + if id == 2 { " --fault collude" } else { "" };
-    let _daemons: Vec<_> = (1..=5).map(|id| daemon(&sandbox, id, &lie(id))).collect();
+    let lie = |id| if id == 2 { "--fault collude" } else { "" };
+    let _daemons: Vec<_> = (1..=5).map(|id| daemon(&sandbox, id, lie(id))).collect();
     // As if the clock had been set back.
     sandbox.write("rounds/9000000000000/values.json", "");
     for round in 1..=2 {
