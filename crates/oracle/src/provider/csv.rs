@@ -1,6 +1,9 @@
 //! Finds the records of a CSV reply. Its columns are always named: nothing is guessed.
 
-use super::record::Record;
+use std::collections::HashSet;
+
+use super::record::{Record, check_size, field};
+use crate::number::is_number;
 use crate::rows::{MAX_TITLE_ROWS, Row, Rows, SEPARATORS};
 
 /// Where a CSV reply has its parts. Each is a heading, or a number from 1.
@@ -28,7 +31,8 @@ impl Columns {
         self.all().map(position).collect()
     }
 
-    pub(super) fn records(&self, text: &str) -> Result<Vec<Record>, String> {
+    pub(super) fn records(&self, text: &str, asked: &HashSet<&str>) -> Result<Vec<Record>, String> {
+        check_size(text, &[&SEPARATORS[..], b"\n"].concat())?;
         let candidates = SEPARATORS.into_iter().filter_map(|separator| {
             let mut rows = Rows::new(text, separator);
             let mut above = rows.by_ref().take(MAX_TITLE_ROWS);
@@ -47,11 +51,19 @@ impl Columns {
             name: Some(row.field(positions[0]).into()),
             // In a row of another width, the field may be another column's or half a number.
             value: match row.fields.len() {
-                found if found == width => row.field(positions[1]).into(),
+                found if found == width => field(row.field(positions[1])),
                 found => format!("a row of {found} fields, not {width}"),
             },
-            time: positions.get(2).map_or("", |&at| row.field(at)).into(),
+            time: field(positions.get(2).map_or("", |&at| row.field(at))),
         };
-        Ok((!has_header).then_some(first).into_iter().chain(rows).map(record).collect())
+        let mut rows = (!has_header).then_some(first).into_iter().chain(rows);
+        let is_asked = |row: &Row| asked.contains(row.field(positions[0]));
+        let records: Vec<_> = rows.clone().filter(is_asked).map(record).collect();
+        // With no header to miss, any sentence with a comma would pass for a row.
+        if !has_header && records.is_empty() && !rows.any(|row| is_number(row.field(positions[1])))
+        {
+            return Err(format!("its reply has no values: {}", text.trim()));
+        }
+        Ok(records)
     }
 }

@@ -1,12 +1,13 @@
 //! Finds the records of a JSON reply. Numbers stay text, so none passes through a float.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::{fmt, str::FromStr};
 
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::record::Record;
+use super::record::{Record, check_size, field};
+use crate::rows::trim;
 
 /// Stands for every member of an object whose members are named after the keys.
 const EACH_KEY: &str = "{key}";
@@ -47,6 +48,11 @@ impl FromStr for Pointer {
 impl Pointer {
     fn wildcard(&self) -> Option<&'static str> {
         self.wildcard.as_ref().map(|(wildcard, _)| *wildcard)
+    }
+
+    /// Of the texts that it selected, the one that goes with the element `label`.
+    fn pick<'a>(&self, texts: &'a HashMap<String, String>, label: &str) -> &'a str {
+        texts.get(if self.wildcard.is_some() { label } else { "" }).map_or("", String::as_str)
     }
 
     /// The text at each place that it leads to, with what the wildcard stands for there. `None` if
@@ -95,7 +101,8 @@ impl Pointers {
         }
     }
 
-    pub(super) fn records(&self, text: &str, asked: &[&str]) -> Result<Vec<Record>, String> {
+    pub(super) fn records(&self, text: &str, asked: &HashSet<&str>) -> Result<Vec<Record>, String> {
+        check_size(text, b",")?;
         let root: &RawValue = serde_json::from_str(text)
             .map_err(|error| format!("its reply is not JSON ({error}): {}", text.trim()))?;
         let select = |pointer: &Option<Pointer>| -> HashMap<_, _> {
@@ -108,23 +115,23 @@ impl Pointers {
             || format!("its reply has nothing at {}: {}", self.value.text, text.trim());
         let values = self.value.select(root).ok_or_else(unexpected)?;
         let (names, times) = (select(&self.key), select(&self.time));
-        let at = |texts: &HashMap<String, String>, label: &str| {
-            texts.get(label).or_else(|| texts.get("")).cloned().unwrap_or_default()
-        };
-        let record = |(label, value): (String, String)| Record {
-            value,
-            time: at(&times, &label),
-            name: match (&self.key, &self.value.wildcard) {
-                (Some(_), _) => Some(at(&names, &label)),
-                (None, Some(_)) => Some(label),
+        let is_empty = values.is_empty();
+        let record = |(label, value): (String, String)| {
+            let name = match (&self.key, &self.value.wildcard) {
+                (Some(key), _) => Some(trim(key.pick(&names, &label))),
+                (None, Some(_)) => Some(trim(&label)),
                 (None, None) => None,
-            },
+            };
+            let time = self.time.as_ref().map_or("", |time| time.pick(&times, &label));
+            name.is_none_or(|name| asked.contains(name)).then(|| Record {
+                name: name.map(String::from),
+                value: field(&value),
+                time: field(time),
+            })
         };
-        let records: Vec<_> = values.into_iter().map(record).collect();
+        let records: Vec<_> = values.into_iter().filter_map(record).collect();
         // With the keys at the root, only their absence tells `{"error": "…"}` from a list of values.
-        let is_asked =
-            |record: &Record| record.name.as_deref().is_none_or(|it| asked.contains(&it));
-        if self.value.before.is_empty() && !records.is_empty() && !records.iter().any(is_asked) {
+        if self.value.before.is_empty() && !is_empty && records.is_empty() {
             return Err(unexpected());
         }
         Ok(records)

@@ -86,14 +86,15 @@ impl ReplyRules {
         now: SystemTime,
     ) -> Result<Vec<Answer>, String> {
         let text = Text::decode(Path::new("its reply"), body, None).map_err(|it| it.to_string())?;
+        let asked = names.iter().copied().collect();
         let records = match &self.format {
-            Format::Json(pointers) => pointers.records(text.content(), names)?,
-            Format::Csv(columns) => columns.records(text.content())?,
+            Format::Json(pointers) => pointers.records(text.content(), &asked)?,
+            Format::Csv(columns) => columns.records(text.content(), &asked)?,
         };
         let mut by_name = HashMap::<_, Vec<_>>::new();
         for record in &records {
             let name = record.name.as_deref().or(names.first().copied()).unwrap_or_default();
-            by_name.entry(trim(name)).or_default().push(record);
+            by_name.entry(name).or_default().push(record);
         }
         let answer = |name: &&str| match by_name.get(name).map(Vec::as_slice) {
             Some([first, rest @ ..]) if rest.iter().all(|other| other.value == first.value) => {

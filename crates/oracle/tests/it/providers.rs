@@ -117,10 +117,24 @@ fn a_reply_that_is_no_list_of_values_fails_as_a_whole() {
         (&flat, r#"{"A": 15"#, "not JSON"),
         (&flat, "<html>Sign in</html>", "Sign in"),
         (&csv("s", "p"), r#"{"error": "no"}"#, "no columns"),
+        (&csv("1", "2"), "Error, daily limit reached", "daily limit"),
+        (&csv("1", "2"), r#"{"error": "no", "code": 7}"#, "no values"),
     ] {
         assert_mentions(read(rules, body, &["A"]).unwrap_err(), &[reason]);
     }
     assert_eq!(read(&flat, "{}", &["A"]).unwrap(), ["it is not in the reply"]);
+}
+
+#[test]
+fn a_reply_cannot_cost_much_more_memory_than_its_size() {
+    let (rules, time) = (json(None, "/rates/{key}", Some("/at")), "9".repeat(1 << 18));
+    let body = format!(r#"{{"at": "{time}", "rates": {{{}"A": 1}}}}"#, r#""A": 1,"#.repeat(1000));
+    let reason = read(&rules, &body, &["A"]).unwrap().remove(0);
+    assert!(reason.contains("neither Unix time") && reason.len() < 200, "{reason}");
+    for rules in [rules, csv("1", "2")] {
+        let refusal = read(&rules, &"0,".repeat(250_001), &["A"]).unwrap_err();
+        assert_eq!(refusal, "its reply has more than 250000 fields");
+    }
 }
 
 #[test]
