@@ -9,7 +9,7 @@ use std::fs::{self, File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use std::{io, thread};
 
 use bucketline_protocol::{PeerId, Settings};
@@ -37,11 +37,24 @@ struct Stamp {
     inode: u64,
     length: u64,
     modified: (i64, i64),
+    /// Unlike the time of modification, this cannot be set, as `cp -p` would.
+    changed: (i64, i64),
 }
 
 impl Stamp {
     fn of(file: &Metadata) -> Self {
-        Self { inode: file.ino(), length: file.len(), modified: (file.mtime(), file.mtime_nsec()) }
+        Self {
+            inode: file.ino(),
+            length: file.len(),
+            modified: (file.mtime(), file.mtime_nsec()),
+            changed: (file.ctime(), file.ctime_nsec()),
+        }
+    }
+
+    /// Whether any further change is sure to give another stamp.
+    fn is_settled(&self) -> bool {
+        let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        now.saturating_sub(self.changed.0.unsigned_abs()) > COARSEST_CLOCK.as_secs()
     }
 }
 
@@ -152,11 +165,14 @@ fn read_when_quiet(path: &Path) -> Result<Version, TableError> {
         let before = file.metadata()?;
         // A time in the future comes from another machine's clock, and proves nothing.
         let age = SystemTime::now().duration_since(before.modified()?).unwrap_or_default();
+        let stamp = Stamp::of(&before);
+        let is_settled = stamp.is_settled();
         thread::sleep(QUIET.saturating_sub(age));
         let bytes = read_bounded(&file)?;
-        let stamp = Stamp::of(&before);
-        let is_whole = !before.is_file() || stamp == Stamp::of(&file.metadata()?);
-        let stamp = (age > COARSEST_CLOCK).then_some(stamp);
+        let after = Stamp::of(&file.metadata()?);
+        // Being replaced by a rename counts as a change, and leaves the content alone.
+        let is_whole = !before.is_file() || after == Stamp { changed: after.changed, ..stamp };
+        let stamp = is_settled.then_some(stamp);
         io::Result::Ok(is_whole.then_some(Version { bytes, stamp }))
     };
     let read = (0..MAX_TRIES).find_map(|_| attempt().transpose());

@@ -34,8 +34,8 @@ pub enum TableError {
     )]
     OtherFormat { path: PathBuf, format: &'static str },
     #[error(
-        "{}: it looks half written, since its last line has no end; write a new table beside it \
-         and rename that",
+        "{}: it looks half written, since its last line has no end; if it is whole, end it \
+         with a line break",
         .path.display()
     )]
     CutShort { path: PathBuf },

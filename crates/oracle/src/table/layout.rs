@@ -161,9 +161,8 @@ impl<'a> Layout<'a> {
         let key_column = key.only(&key_columns, text, first.line)?;
         let fixed = value.fixed(header.as_ref(), width);
         let is_guessed = fixed.is_none();
-        let value_columns = fixed.unwrap_or_else(|| {
-            value_column::candidates(header.as_ref(), &sample, key_column, width)
-        });
+        let value_columns =
+            fixed.unwrap_or_else(|| value_column::candidates(header.as_ref(), key_column, width));
         if is_guessed && value_columns.is_empty() {
             return Err(RowProblem::NoValueColumn.at(text.path(), first.line));
         }

@@ -44,8 +44,11 @@ impl<'a> WideTable<'a> {
     pub(super) fn entries(self, text: &Text, keys: &KeyList) -> Result<Entries<'a>, TableError> {
         let Self { header, rows, .. } = self;
         let refuse = |problem: RowProblem, line| Err(problem.at(text.path(), line));
-        // A footnote fills only the first field.
-        let mut rows = rows.filter(|row| row.has_text_from(1));
+        // A row with a date and no values is a row, or the day before would be served in its place.
+        let is_footnote = |row: &Row| {
+            row.fields.len() == 1 && !row.field(0).contains(|c: char| c.is_ascii_digit())
+        };
+        let mut rows = rows.filter(|row| !is_footnote(row));
         let Some(mut row) = rows.next() else {
             return Err(TableError::NoValues { path: text.path().into() });
         };
@@ -54,7 +57,7 @@ impl<'a> WideTable<'a> {
         }
         let width = (0..header.fields.len()).take_while(|&at| header.has_text_from(at)).count();
         let found = row.fields.len();
-        if row.has_text_from(width) || found > header.fields.len() + 1 {
+        if row.has_text_from(width) || found > header.fields.len() {
             return refuse(RowProblem::ExtraFields { found, expected: width }, row.line);
         }
         if found < width {

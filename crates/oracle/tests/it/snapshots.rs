@@ -77,3 +77,15 @@ fn a_broken_table_fails_its_round_and_no_other() {
     assert_mentions(served.get(2, Some(1)).unwrap_err(), &["half written"]);
     assert_eq!(served.get(2, Some(5)), Ok(5));
 }
+
+#[test]
+fn a_change_that_keeps_the_length_and_the_time_is_noticed() {
+    let mut served = Served::new(0);
+    let time = fs::metadata(&served.path).unwrap().modified().unwrap();
+    // Only a file this old is trusted to be unchanged without being read.
+    std::thread::sleep(Duration::from_secs(3));
+    assert_eq!(served.get(1, Some(1)), Ok(1));
+    served.set(2);
+    File::options().write(true).open(&served.path).unwrap().set_modified(time).unwrap();
+    assert_eq!(served.get(1, Some(2)), Ok(2));
+}

@@ -165,7 +165,12 @@ fn a_day_without_rates_does_not_make_another_column_the_values() {
 #[test]
 fn a_doubt_about_the_column_stays_whatever_the_cells_hold() {
     for cell in ["1.5", "", "N/A", "#REF!", "closed"] {
-        for text in ["pair,fixing,turnover\nA,?,0\nB,?,0", "A,?,0\nB,?,0", "A,7,?\nB,7,?"] {
+        for text in [
+            "pair,mid,volume\nA,?,0\nB,halted,0",
+            "pair,fixing,turnover\nA,?,0\nB,?,0",
+            "A,?,0\nB,?,0",
+            "A,7,?\nB,7,?",
+        ] {
             let error = plain(text.replace('?', cell)).unwrap_err();
             assert_mentions(error, &["column 2 or 3", "set the value column"]);
         }
@@ -177,7 +182,7 @@ fn a_doubt_about_the_column_stays_whatever_the_cells_hold() {
 #[test]
 fn a_guessed_column_is_named() {
     assert_mentions(warnings("A,1\nB,2\nC,3"), &["took the values from column 2;"]);
-    assert_mentions(warnings("A,Ariary,1\nB,Baht,2\nC,Cedi,3"), &["from column 3;"]);
+    assert_mentions(warnings("code,name,mid\nA,Ariary,1"), &["from column 3, \"mid\";"]);
     assert_eq!(warnings("pair,value,volume\nA,1,0\nB,2,0\nC,3,0"), "");
 }
 
@@ -206,6 +211,7 @@ fn a_wide_table_is_read_if_it_has_one_row_of_values() {
         "Date, A, X, B, \n22 December 2026, 1.5, 9, , \nSource: the bank",
         "Kurse\nB;A\n#NV;1,5",
         "Date,A\n20261222,1.5",
+        "A,B\n1.5,",
     ] {
         assert_eq!(plain(text).as_deref(), Ok("1.5 _ _"), "{text:?}");
     }
@@ -215,6 +221,9 @@ fn a_wide_table_is_read_if_it_has_one_row_of_values() {
         ("Date,A,B\n2026-12-22,1", &["line 2", "ends before"]),
         ("Date,A,B\n2026-12-22,$1,2", &["line 2", "\"$1\" is not a number"]),
         ("Date,A,B\n", &["no values"]),
+        ("Date,A,B\n2026-12-21,1,2\n2026-12-22,,", &["wide table", "2 rows"]),
+        ("Date,A,B\n2026-12-21,1,2\n2026-12-22", &["wide table", "2 rows"]),
+        ("Date,A,B\n2026-12-22,1,08,", &["line 2", "4 fields"]),
         ("Date,A,A\n2026-12-22,1,2", &["line 1", "two columns"]),
     ] {
         assert_mentions(plain(text).unwrap_err(), parts);
