@@ -20,8 +20,8 @@ ROOT = Path(__file__).resolve().parents[2]
 
 DESCRIPTION = """\
 Measures Bucketline against its targets, beside curl, libtorrent and a bare copy, all on loopback.
-Prints Markdown, with the method. Needs an idle Linux machine with nginx, curl, cc and Python's
-libtorrent, and 11 GiB of tmpfs for the `scale` row.
+Prints Markdown, with the method. Needs an idle Linux machine with nginx, curl, rclone, cc and
+Python's libtorrent, and 11 GiB of tmpfs for the `scale` row.
 
 Exit status: 0 if every trial ran and every output was exact, even if a target was missed; 1 if not;
 2 on bad usage."""

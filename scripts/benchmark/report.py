@@ -41,6 +41,7 @@ making keys, starting the origin, leaving |
 | libtorrent | starting the session, connecting, SHA-1 checks, until the last "finished" alert | \
 launching Python and loading the library, hashing the file to make the torrent, flushing, leaving |
 | curl | launching each, until the last exits | starting the origin |
+| rclone | the same | the same |
 | bare copy | launching, connecting, until the last exits | any origin: it maps the file itself |
 | Bucketline, any other table | all of `bucketline run` until the last honest peer has its file: \
 making keys, launching the source server and the peers, which share out the cores | stopping them \
@@ -49,7 +50,8 @@ and comparing outputs, which only "seconds to exit" includes |
 nginx serves plain HTTP to every tool, and origin figures come from its access log. libtorrent's
 links and the bare copy's are not encrypted. CPU seconds are those of the peers, without the origin.
 Memory is the largest honest peer's peak resident set. Peers are killed when the furthest has half
-of the file. The relay charges a round trip for connecting and has no window, loss or slow start;
+of the file. An origin's rate is kept by the relay, over all of a peer's connections together. \
+The relay charges a round trip for connecting and has no window, loss or slow start;
 "no delay" goes through it too, and in both every port listens before the peers start."""
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
-from benchmark import delay, ours
+from benchmark import delay, ours, small_files
 from benchmark.lab import RATE, Lab, Series, Trial
 from benchmark.ours import Setup
 from benchmark.rivals import (
@@ -150,6 +150,17 @@ def digest(lab: Lab) -> Iterator[Verdict]:
         yield _ratio(f"time with a digest, 8 peers, {name}", checked, plain, "that without", 1.25)
 
 
+def tree(lab: Lab) -> Iterator[Verdict]:
+    """10,000 small files from an origin 50 ms away, against rclone on each peer"""
+    title = f"8 peers, {small_files.FILES:,} files of 4 KiB, origin 50 ms away"
+    trials: dict[str, Trial] = {
+        BUCKETLINE: partial(small_files.ours, lab),
+        "rclone on each peer": partial(small_files.rclone, lab),
+    }
+    shared, alone = lab.compare(title, trials, min(lab.runs, 2)).values()
+    yield _ratio(f"time, {title}", shared, alone, "rclone", 1)
+
+
 def kills(lab: Lab) -> Iterator[Verdict]:
     """time when 4 of 16 peers are killed halfway"""
     title = f"16 peers, budget of 5 crashes, source at {THROTTLE}"
@@ -237,6 +248,7 @@ USUAL: list[Row] = [
     uplink,
     liars,
     digest,
+    tree,
     kills,
     startup,
     memory,
