@@ -35,8 +35,9 @@ impl Scenario {
             1..=5 => SingleCrash,
             6..=13 => MultiCrash,
             14..=17 => Committee,
-            18..=20 => TwoCycle,
-            21..=23 => MultiCycle,
+            // A run of these costs as much as twenty of the others.
+            18 => TwoCycle,
+            19 => MultiCycle,
             _ => Witness,
         };
         let protocol = protocol.unwrap_or(drawn);
