@@ -8,12 +8,14 @@ use std::time::Duration;
 
 use super::stage::Stage;
 use crate::{
-    contract::{Action, Context, Link, Notice},
+    contract::{Action, Context, Link, Notice, Reach},
     vocabulary::{Pace, ProtocolKind},
 };
 
 /// How long a peer with no source outlives the last link that could help it: enough to redial.
 const WITHOUT_HELP: Duration = Duration::from_secs(1);
+/// The same, while a peer that has not refused a connection has yet to make its first.
+const WITHOUT_HELP_YET: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub(super) struct StallWatch {
@@ -70,8 +72,10 @@ impl StallWatch {
 
     fn limit(&self, cx: &Context) -> Option<Duration> {
         let usual = cx.params().give_up_after;
+        let is_coming = |peer| matches!(cx.link(peer).reach, Reach::Untried | Reach::Starting);
         match self.helpless_since {
             Some(_) if cx.settings().peers() == 1 => Some(Duration::ZERO),
+            Some(_) if cx.params().others().any(is_coming) => Some(WITHOUT_HELP_YET),
             Some(_) => Some(WITHOUT_HELP),
             // The others may have to give up on this peer before they read its share.
             None if cx.source_has_failed() => usual.map(|limit| limit.saturating_mul(2)),

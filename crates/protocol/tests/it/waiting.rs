@@ -205,6 +205,22 @@ fn it_says_what_it_is_waiting_for_and_until_when() {
 }
 
 #[test]
+fn a_peer_with_no_source_waits_longer_for_links_that_are_still_being_made() {
+    for (refused, seconds) in [(true, 1), (false, 5)] {
+        let settings = Settings::new(ProtocolKind::Witness, 2, None, None).unwrap();
+        let usual = Params::new(settings, PeerId::from_index(0), BITS, 0);
+        let params = Params { patience: Patience::Fixed(Duration::ZERO), ..usual };
+        let mut download = Download::new(params, MemoryStore::new(BITS), Runs::default());
+        download.handle(Duration::ZERO, Event::SourceFailed);
+        if refused {
+            download.handle(Duration::ZERO, Event::Unreachable(PeerId::from_index(1)));
+        }
+        while download.poll().is_some() {}
+        assert_eq!(download.waiting().until, Some((seconds * SECOND, WaitEnd::GiveUp)));
+    }
+}
+
+#[test]
 fn requests_for_settled_pieces_count_towards_the_window() {
     let settings = Settings::new(ProtocolKind::Witness, 5, None, Some(1)).unwrap();
     let params = Params { max_window: 10, ..Params::new(settings, PeerId::from_index(0), BITS, 0) };

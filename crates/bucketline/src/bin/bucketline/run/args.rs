@@ -96,7 +96,8 @@ impl Args {
 
     fn describe(&self, cluster: &ClusterArgs) -> anyhow::Result<Scenario> {
         let mut script = Script::new(check_size(cluster.peers).or_usage()?);
-        let settings = cluster.settings()?;
+        let settings =
+            cluster.settings()?.with_scaled_chunks(cluster.scaled_chunks.unwrap_or(true));
         self.fault.iter().try_for_each(|fault| script.add_fault_flag(fault)).or_usage()?;
         script.check().or_usage()?;
         let input = self.input.as_deref().map(Input::from).or(self.size.map(Input::Random));
