@@ -34,7 +34,7 @@ use std::{
 };
 
 use bucketline_node::{DownloadOptions, Error, Peer, PeerOptions, cluster::Cluster};
-use bucketline_source::{Source, SourceOptions, SourceUrl};
+use bucketline_source::{SourceOptions, tree::Address};
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::sync::DropGuard;
 use tracing::info;
@@ -43,12 +43,12 @@ use self::{
     disk::DataDir,
     shared::Shared,
     state::{Catalog, Holding, Queue, Roster, Sessions, State},
-    tasks::{catch_up, control, gossip, health, serve, withdraw, work},
+    tasks::{catch_up, control, gossip, health, serve, sources, withdraw, work},
 };
 pub use self::{
     job::{Job, JobState},
     operator::{Answer, Answers, Operator},
-    order::{Action, Digest, Order, Task},
+    order::{Action, Digest, Order, Task, TreeOrder},
     status::{Listed, SourceHealth, Status, Storage},
     wire::Withdrawn,
 };
@@ -66,8 +66,8 @@ pub struct DaemonOptions {
     pub data_dir: PathBuf,
     /// How to start its peer.
     pub peer: PeerOptions,
-    /// The base URL of the objects. By default they come from the cluster's first source server.
-    pub url: Option<SourceUrl>,
+    /// The base URL or prefix of the objects. By default they come from the cluster's first source server.
+    pub base: Option<Address>,
     /// How to read the source.
     pub source: SourceOptions,
     /// How its downloads behave. Each job sets the output, object, digest and observer.
@@ -84,7 +84,7 @@ impl DaemonOptions {
         Self {
             data_dir: data_dir.into(),
             peer: PeerOptions::default(),
-            url: None,
+            base: None,
             source: SourceOptions::default(),
             download: DownloadOptions::new(""),
             max_jobs: NonZeroUsize::new(8).expect("8 is not zero"),
@@ -116,15 +116,12 @@ impl Daemon {
         let peer = Peer::start_with_operator(cluster, id, options.peer, Some(door))?;
         let channel = gossip::open(&peer)?;
         options.source.spool_dir.get_or_insert_with(|| data_dir.state_dir());
-        let source = match &options.url {
-            Some(url) => Ok(Source::http(url, &options.source)?),
+        let source = match &options.base {
+            Some(base) => Ok(sources::at(base, &options.source)?),
             None => peer.source_server(1, &options.source).map_err(|error| {
                 Error::settings(format_args!("the daemon has no source URL, and {error}"))
             }),
         };
-        if let (Err(error), None) = (&source, peer.cluster().oracle()) {
-            return Err(error.clone());
-        }
         let state = State {
             queue: Queue::new(options.max_jobs.get(), last_number, history),
             catalog,
@@ -136,7 +133,7 @@ impl Daemon {
             peer,
             data_dir,
             source,
-            url: options.url,
+            base: options.base,
             source_options: options.source,
             template: options.download,
             max_data_bytes: options.max_data_bytes,

@@ -91,6 +91,12 @@ pub struct Order {
     pub sha256: Option<Digest>,
     /// Microseconds since 1970 on the operator's clock. Every daemon queues its jobs by this.
     pub asked_at_micros: u64,
+    /// Where to fetch it, as `DIR/`, `s3://…` or `hf://…`, if not under its name at the daemon's source.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub address: Option<String>,
+    /// Which files to fetch, if it is a tree.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tree: Option<TreeOrder>,
     /// An operator of version 0.1 signs nothing. Its orders are obeyed, but not passed on.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) signature: Option<String>,
@@ -99,18 +105,64 @@ pub struct Order {
 impl Order {
     /// An order for `task`, given now.
     pub fn new(task: Task) -> Self {
-        Self { task, sha256: None, asked_at_micros: now_micros(), signature: None }
+        Self {
+            task,
+            sha256: None,
+            asked_at_micros: now_micros(),
+            address: None,
+            tree: None,
+            signature: None,
+        }
     }
 
     pub(crate) fn signed(mut self, key: &SecretKey) -> Self {
         self.signature = None;
-        Self { signature: Some(sign(key, ORDER_CONTEXT, &self)), ..self }
+        self.tree.iter_mut().for_each(|tree| tree.manifest_hash = tree.hash_manifest());
+        Self { signature: Some(sign(key, ORDER_CONTEXT, &self.brief())), ..self }
+    }
+
+    /// The order without its manifest's text, which is long and may hold signed URLs. It keeps its
+    /// signature, and is what jobs show.
+    pub(crate) fn brief(&self) -> Self {
+        let mut brief = self.clone();
+        brief.tree.iter_mut().for_each(|tree| tree.manifest = None);
+        brief
+    }
+
+    /// Whether it has the manifest that it was signed with, if any.
+    pub(crate) fn is_complete(&self) -> bool {
+        self.tree.as_ref().is_none_or(|tree| tree.manifest_hash == tree.hash_manifest())
     }
 
     /// Whether the operator of `cluster` signed it.
     pub(crate) fn is_genuine(&self, cluster: &Cluster) -> bool {
-        let unsigned = Self { signature: None, ..self.clone() };
+        let unsigned = Self { signature: None, ..self.brief() };
         self.signature.as_ref().is_some_and(|it| verify(cluster, ORDER_CONTEXT, &unsigned, it))
+    }
+}
+
+/// What is particular to an order for a tree.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TreeOrder {
+    /// Globs of which a file must match one, if there are any.
+    pub include: Vec<String>,
+    /// Globs of which it must match none.
+    pub exclude: Vec<String>,
+    /// Whether to delete from the tree what the source no longer lists.
+    pub delete: bool,
+    /// The text of a manifest, of at most [`TreeOrder::MAX_MANIFEST_BYTES`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub manifest: Option<String>,
+    manifest_hash: Option<Digest>,
+}
+
+impl TreeOrder {
+    /// Thousands of files with their digests. Every daemon keeps it and passes it on.
+    pub const MAX_MANIFEST_BYTES: usize = 512 << 10;
+
+    fn hash_manifest(&self) -> Option<Digest> {
+        self.manifest.as_ref().map(|text| Digest(blake3::hash(text.as_bytes()).into()))
     }
 }
 

@@ -6,7 +6,7 @@ use std::{
 };
 
 use bucketline_node::{DownloadOptions, Error, Peer, blocking, status::lock};
-use bucketline_source::{Source, SourceOptions, SourceUrl};
+use bucketline_source::{Source, SourceOptions, tree::Address};
 use tokio::sync::{Semaphore, watch};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
@@ -22,10 +22,10 @@ use crate::{
 pub(crate) struct Shared {
     pub(crate) peer: Peer,
     pub(crate) data_dir: DataDir,
-    /// An oracle that reads live providers has no source of objects.
+    /// There is none on a daemon that only signs rounds, or takes addresses from its orders.
     pub(crate) source: Result<Source, Error>,
-    /// The base URL, unless `source` is the cluster's source server.
-    pub(crate) url: Option<SourceUrl>,
+    /// The base URL or prefix, unless `source` is the cluster's source server.
+    pub(crate) base: Option<Address>,
     pub(crate) source_options: SourceOptions,
     pub(crate) template: DownloadOptions,
     pub(crate) max_data_bytes: Option<u64>,

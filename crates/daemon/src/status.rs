@@ -47,6 +47,9 @@ pub struct Listed {
     pub asked_at_micros: u64,
     /// What an unfinished, stopped or failed job has fetched.
     pub partial_bytes: u64,
+    /// Whether it is a tree, whose `sha256` is the hash of its listing.
+    #[serde(default)]
+    pub is_tree: bool,
 }
 
 /// Whether a daemon can reach one of its sources.

@@ -50,6 +50,8 @@ pub(crate) enum Request {
     },
     /// The latest signed requests for a task. A daemon of version 0.1 refuses this and the rest.
     Latest(Task),
+    /// As `Run`, for an order with an address or a tree, which version 0.1 would take for a file.
+    RunFrom(Order),
     Withdraw(Withdrawal),
     /// The next page of objects.
     List {

@@ -208,11 +208,6 @@ impl SourceArgs {
         self.source.first().map(|text| text.parse()).transpose().context("--source").or_usage()
     }
 
-    pub(crate) fn url(&self) -> anyhow::Result<Option<SourceUrl>> {
-        self.mirrors()?;
-        self.source.first().map(|url| url.parse()).transpose().context("--source").or_usage()
-    }
-
     fn mirrors(&self) -> anyhow::Result<Vec<SourceUrl>> {
         let parse = |(index, url): (usize, &String)| {
             url.parse().with_context(|| format!("mirror {}", index + 1)).or_usage()

@@ -76,7 +76,7 @@ fn start(setup: &Setup<Args>) -> anyhow::Result<Arc<Daemon>> {
     let (source, sharing) = (&args.download.source, &args.download.sharing);
     let data_dir = args.data_dir.as_ref().context("it sets no data-dir")?;
     let mut options = DaemonOptions::new(data_dir);
-    options.url = source.url()?;
+    options.base = source.address()?;
     options.source = source.options(None)?;
     options.peer = sharing.peer_options();
     options.peer.key = Some(key.clone());

@@ -7,14 +7,16 @@ mod objects;
 mod records;
 
 use std::{
-    fs::{self, TryLockError},
-    io,
+    fs::{self, File, TryLockError},
+    io::{self, Write},
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::Mutex,
 };
 
-use bucketline_node::{Error, FileLock, cluster::format_size, status::lock};
+use bucketline_node::{
+    Error, FileLock, cluster::format_size, status::lock, sync_file, sync_rename,
+};
 use tracing::warn;
 
 use crate::order::Digest;
@@ -134,4 +136,18 @@ fn remove(path: &Path) {
     {
         warn!("cannot remove {path:?}: {error}");
     }
+}
+
+/// The draft has a fixed name, so a kill leaves nothing that the next attempt does not reuse.
+fn replace(path: &Path, bytes: &[u8]) -> Result<(), Error> {
+    let write = || {
+        let draft = path.with_extension("draft");
+        let mut file = File::create(&draft)?;
+        file.write_all(bytes)?;
+        sync_file(&file)?;
+        fs::rename(draft, path)
+    };
+    write().map_err(|error| Error::storage("write", path, &error))?;
+    sync_rename(path);
+    Ok(())
 }

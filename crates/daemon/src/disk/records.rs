@@ -1,16 +1,15 @@
 //! The JSON files that record each job and each name. A file is always replaced whole.
 
 use std::{
-    fs::{self, File},
-    io::Write,
+    fs,
     path::{Path, PathBuf},
 };
 
-use bucketline_node::{Error, sync_file, sync_rename};
+use bucketline_node::Error;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tracing::warn;
 
-use super::{DataDir, remove};
+use super::{DataDir, remove, replace};
 use crate::{
     job::Job,
     order::{Task, to_json},
@@ -56,7 +55,7 @@ impl DataDir {
     }
 
     pub(crate) fn save_job(&self, job: &Job) -> Result<(), Error> {
-        replace(&self.job_path(job.number), &JobFile { version: VERSION, job })
+        save(&self.job_path(job.number), &JobFile { version: VERSION, job })
     }
 
     pub(crate) fn forget_job(&self, number: u64) {
@@ -75,7 +74,7 @@ impl DataDir {
             remove(&path);
             return Ok(());
         };
-        replace(&path, &CatalogFile { version: VERSION, task, record })
+        save(&path, &CatalogFile { version: VERSION, task, record })
     }
 
     /// Reads the files in `part`. One that is damaged, or is not at `path_of` it, is set aside.
@@ -114,17 +113,7 @@ impl DataDir {
     }
 }
 
-/// The draft has a fixed name, so a kill leaves nothing that the next attempt does not reuse.
-fn replace(path: &Path, value: &impl Serialize) -> Result<(), Error> {
+fn save(path: &Path, value: &impl Serialize) -> Result<(), Error> {
     let text = serde_json::to_string_pretty(value).expect("a record is plain data") + "\n";
-    let write = || {
-        let draft = path.with_extension("draft");
-        let mut file = File::create(&draft)?;
-        file.write_all(text.as_bytes())?;
-        sync_file(&file)?;
-        fs::rename(draft, path)
-    };
-    write().map_err(|error| Error::storage("write", path, &error))?;
-    sync_rename(path);
-    Ok(())
+    replace(path, text.as_bytes())
 }

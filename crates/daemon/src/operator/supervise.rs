@@ -23,12 +23,14 @@ use super::{
 };
 use crate::{
     job::{Job, JobState},
-    order::{Action, Order, Task},
+    order::{Action, Order},
     wire::{self, Cue, HEARTBEAT, Reply, Request, SILENCE},
 };
 
 /// How often a daemon that refuses connections is tried, in case it is just starting.
 const REDIAL: Duration = Duration::from_millis(100);
+/// How often the clock is looked at while there is no news.
+const LOOK_EVERY: Duration = Duration::from_millis(250);
 /// How long a daemon that had the job may be away before it counts as down: time for a restart.
 const RETURN_LIMIT: Duration = Duration::from_secs(30);
 /// The source's counts only adorn the result, so they are not waited for long.
@@ -88,7 +90,7 @@ impl Operator {
                         return;
                     }
                 }
-                let _ = timeout(REDIAL, news.changed()).await;
+                let _ = timeout(LOOK_EVERY, news.changed()).await;
             }
         };
         let supervise = async {
@@ -135,7 +137,12 @@ impl Operator {
     ) {
         let note =
             |change: &dyn Fn(&mut Answer)| answers.send_modify(|it| change(&mut it[peer.index()]));
-        let (request, mut deadline) = (Request::Run(order.clone()), Instant::now() + self.timeout);
+        let run = if order.address.is_some() || order.tree.is_some() {
+            Request::RunFrom
+        } else {
+            Request::Run
+        };
+        let (request, mut deadline) = (run(order.clone()), Instant::now() + self.timeout);
         let tell = |job: &Job| {
             note(&|answer| {
                 answer.joined |= job.order.asked_at_micros != order.asked_at_micros;
@@ -166,7 +173,7 @@ impl Operator {
     }
 
     async fn counts(&self, order: &Order) -> Option<Counts> {
-        let Task::Object(name) = &order.task else { return None };
+        let name = order.task.name().filter(|_| order.address.is_none() && order.tree.is_none())?;
         let server = self.cluster.sources().first()?;
         let (address, options) = (server.address().to_string(), SourceOptions::default());
         let source = Source::native(&address, server.public_key(), &self.key, &options);

@@ -12,7 +12,7 @@ use bucketline_source::ObjectName;
 pub(crate) use self::queue::MAX_ADMITTED;
 pub(crate) use self::{
     catalog::{Catalog, Holding, Record, Stamp},
-    queue::{Entry, MAX_UNFINISHED, Queue},
+    queue::{Entry, MAX_UNFINISHED, Queue, nests},
     roster::{Claim, Reach, Roster, Standing},
     sessions::{MAX_WANTS, Session, Sessions},
 };
@@ -57,7 +57,10 @@ impl State {
         let task = Task::Object(name.clone());
         let record = self.catalog.get(&task);
         let fetching = self.queue.find(&task).filter(|entry| entry.needs().bytes > 0);
-        let fetched = fetching.map(|entry| entry.job.borrow().known_bits / 8);
+        let fetched = fetching.map(|entry| {
+            let reserved = entry.needs().bytes;
+            reserved.saturating_sub(entry.bytes_to_come())
+        });
         let (held, partial_bytes) = (record.held.as_ref(), fetched.unwrap_or(record.partial_bytes));
         (held.is_some() || partial_bytes > 0).then(|| Listed {
             name: name.clone(),
@@ -65,6 +68,7 @@ impl State {
             sha256: held.and_then(|held| held.sha256),
             asked_at_micros: held.map_or(0, |held| held.order.asked_at_micros),
             partial_bytes,
+            is_tree: held.is_some_and(|held| held.order.tree.is_some()),
         })
     }
 

@@ -70,6 +70,18 @@ impl Entry {
         let _ = self.job.subscribe().wait_for(|job| job.state >= state).await;
     }
 
+    /// What is saved of the job while it is unfinished.
+    pub(crate) fn as_queued(&self) -> Job {
+        let job = self.job.borrow();
+        Job { catch_up: job.catch_up, ..Job::new(job.number, self.order.clone()) }
+    }
+
+    /// The bytes that it has yet to write.
+    pub(crate) fn bytes_to_come(&self) -> u64 {
+        let (reserved, job) = (self.needs().bytes, self.job.borrow());
+        reserved.min(job.bits.saturating_sub(job.known_bits).div_ceil(8))
+    }
+
     pub(crate) fn turn(&self) -> CancellationToken {
         lock(&self.turn).clone()
     }
@@ -111,7 +123,7 @@ impl Queue {
 
     /// The last job for this very order, if it has ended.
     pub(crate) fn ended(&self, order: &Order) -> Option<&Job> {
-        self.history.iter().rev().find(|job| job.order == *order)
+        self.history.iter().rev().find(|job| job.order == order.brief())
     }
 
     /// The job for a new order, or why there cannot be one.
@@ -135,7 +147,7 @@ impl Queue {
     pub(crate) fn add(&mut self, job: Job, closing: &CancellationToken) -> Arc<Entry> {
         let entry = Arc::new(Entry {
             order: job.order.clone(),
-            job: watch::Sender::new(job),
+            job: watch::Sender::new(Job { order: job.order.brief(), ..job }),
             followers: watch::Sender::new(0),
             urged: CancellationToken::new(),
             cancelled: CancellationToken::new(),
@@ -196,7 +208,7 @@ fn rank(entry: &Entry) -> (u64, &Task) {
 }
 
 /// Whether `inner` names something under `outer`.
-fn nests(outer: &Task, inner: &Task) -> bool {
+pub(crate) fn nests(outer: &Task, inner: &Task) -> bool {
     let (Some(outer), Some(inner)) = (outer.name(), inner.name()) else { return false };
     inner.as_str().strip_prefix(outer.as_str()).is_some_and(|rest| rest.starts_with('/'))
 }

@@ -85,6 +85,9 @@ pub(crate) fn missed(state: &State, task: &Task, now: Instant) -> Option<(Order,
         return Some((order.clone(), 0));
     }
     let held = held.filter(|held| is_due(&held.order))?;
-    let is_here = record.held.as_ref().is_some_and(|ours| ours.sha256 == held.sha256);
+    let is_here = record
+        .held
+        .as_ref()
+        .is_some_and(|ours| ours.sha256 == held.sha256 || ours.order.tree.is_some());
     Some((held.order.clone(), if is_here { 0 } else { held.bytes }))
 }

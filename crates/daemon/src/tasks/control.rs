@@ -16,7 +16,7 @@ use super::{health, withdraw, work};
 use crate::{
     job::{Job, JobState},
     locks::Counted,
-    order::{Action, Order, Task, Withdrawal},
+    order::{Action, Order, Task, TreeOrder, Withdrawal, to_json},
     shared::Shared,
     state::{Entry, MAX_UNFINISHED, State},
     wire::{self, Cue, HEARTBEAT, Reply, Request, SILENCE, Withdrawn},
@@ -57,9 +57,15 @@ async fn serve(shared: &Arc<Shared>, connection: Connection) -> Result<(), NetEr
     let (mut reader, mut writer) = connection.split(wire::MAX_REPLY_BYTES);
     let first = timeout(SILENCE, reader.recv()).await.map_err(|_| NetError::TimedOut(SILENCE))?;
     let Some(frame) = first? else { return Ok(()) };
-    let request = match frame.len() {
-        ..=wire::MAX_REQUEST_BYTES => wire::read_request(&frame),
-        length => Err(format!("a request of {length} bytes is too long")),
+    let request = wire::read_request(&frame);
+    let manifest_bytes = match &request {
+        Ok(Request::RunFrom(order)) => frame.len().saturating_sub(to_json(&order.brief()).len()),
+        _ => 0,
+    };
+    // JSON may double the length of a manifest's text.
+    let request = match frame.len() - manifest_bytes.min(2 * TreeOrder::MAX_MANIFEST_BYTES) {
+        ..=wire::MAX_REQUEST_BYTES => request,
+        _ => Err(format!("a request of {} bytes is too long", frame.len())),
     };
     let last = match request {
         Err(why) => Reply::Refused(why),
@@ -76,7 +82,9 @@ async fn serve(shared: &Arc<Shared>, connection: Connection) -> Result<(), NetEr
         }
         Ok(Request::Cancel(task)) => cancel(shared, &task).await,
         Ok(Request::Withdraw(withdrawal)) => take_back(shared, withdrawal).await,
-        Ok(Request::Run(order)) => run(shared, order, &mut reader, &mut writer).await?,
+        Ok(Request::Run(order) | Request::RunFrom(order)) => {
+            run(shared, order, &mut reader, &mut writer).await?
+        }
         Ok(Request::SignedReport { feed, round }) => {
             match File::open(shared.data_dir.report_path(feed, round)).await {
                 Ok(file) => return send_report(file, &mut writer).await,
@@ -108,7 +116,7 @@ fn latest(state: &State, task: &Task) -> Reply {
     let theirs = state.roster.claims(task).flat_map(|claim| claim.orders());
     let orders = ours.chain(state.queue.find(task).map(|entry| &entry.order)).chain(theirs);
     let order = orders.filter(|it| it.signature.is_some()).max_by_key(|it| it.asked_at_micros);
-    Reply::Latest { order: order.cloned(), withdrawal: record.last_withdrawal().cloned() }
+    Reply::Latest { order: order.map(Order::brief), withdrawal: record.last_withdrawal().cloned() }
 }
 
 /// A cancellation by an operator of version 0.1, which keeps the data and is not passed on.
@@ -175,7 +183,7 @@ fn take(shared: &Arc<Shared>, state: &mut State, order: Order) -> Result<Taken, 
     }
     let is_dated = order.signature.is_some() && order.task.name().is_some();
     if is_dated && order.asked_at_micros <= state.catalog.get(&order.task).withdrawn_micros() {
-        let job = Job { state: JobState::Cancelled, ..Job::new(0, order) };
+        let job = Job { state: JobState::Cancelled, ..Job::new(0, order.brief()) };
         return Ok(Taken::Ended(Box::new(job)));
     }
     let job = state.queue.accept(order)?;
@@ -190,7 +198,7 @@ async fn run(
     reader: &mut FrameReader,
     writer: &mut FrameWriter,
 ) -> Result<Reply, NetError> {
-    let accepted = |joined| Reply::Accepted { joined, counted: shared.url.is_none() };
+    let accepted = |joined| Reply::Accepted { joined, counted: shared.base.is_none() };
     match shared.change(&order.task.clone(), |state| take(shared, state, order)) {
         Err(why) => Ok(Reply::Refused(why)),
         Ok(Taken::Ended(job)) => {

@@ -4,17 +4,20 @@
 use std::time::Duration;
 
 use bucketline_node::{
-    Download, Error, ErrorKind,
+    Download, Error, ErrorKind, TreeOptions,
     download::{Controls, Target, sha256},
 };
 use bucketline_source::{ObjectInfo, ObjectName, Provenance, Source};
 use tokio::time::timeout;
 
 use super::{
-    space,
+    sources, space,
     turn::{Finished, Turn},
 };
-use crate::{order::Digest, state::Holding};
+use crate::{
+    order::{Digest, TreeOrder},
+    state::{Holding, nests},
+};
 
 /// How long holders get to start serving: time for an earlier session to leave, and to check the
 /// file at the pace of a slow disk.
@@ -22,16 +25,17 @@ const SUMMON_LIMIT: Duration = Duration::from_secs(15);
 const CHECKED_BYTES_PER_SECOND: u64 = 32 << 20;
 
 /// Fetches `name`. With `copy`, which peers vouch for, the source is not contacted.
-pub(super) async fn fetch(
+pub(super) async fn file(
     turn: &Turn<'_>,
     name: &ObjectName,
     copy: Option<&Holding>,
 ) -> Result<Finished, Error> {
     let (shared, order, controls) = (turn.shared, &turn.entry.order, Controls::default());
-    let (source, mut options) = (shared.source.as_ref().map_err(Error::clone)?, turn.options());
+    let mut options = turn.options();
+    let source = &sources::file(shared, order, &mut options)?;
+    refuse_to_nest(turn)?;
     let (output, stem) = (shared.data_dir.output(name)?, shared.data_dir.stem(name));
     options.target = Target::Kept { output, stem };
-    options.object = Some(name.clone());
     options.offline = copy.and_then(|copy| copy.info.clone());
     options.controls = Some(controls.clone());
     turn.entry
@@ -39,7 +43,7 @@ pub(super) async fn fetch(
         .send_modify(|job| job.waiting_for_source = copy.is_none().then(|| source.to_string()));
     let checked = match (order.sha256, copy) {
         (None, None) => tokio::select! {
-            digest = earlier_digest(turn, source, name) => digest?,
+            digest = earlier_digest(turn, source, options.object.as_ref()) => digest?,
             () = turn.interrupted() => return Err(Error::stopped()),
         },
         (asked, _) => asked,
@@ -68,12 +72,66 @@ pub(super) async fn fetch(
     Ok(Finished { held: Some(held), download: Some((download, controls)), is_open: is_versioned })
 }
 
+/// Fetches a tree into the directory `name`. It is always listed at the source.
+pub(super) async fn tree(
+    turn: &Turn<'_>,
+    name: &ObjectName,
+    asked: &TreeOrder,
+) -> Result<Finished, Error> {
+    let (shared, order, controls) = (turn.shared, &turn.entry.order, Controls::default());
+    let mut options = turn.options();
+    let tree = sources::tree(shared, order, asked, &mut options)?;
+    refuse_to_nest(turn)?;
+    options.target = Target::Output(shared.data_dir.place(name)?);
+    options.controls = Some(controls.clone());
+    turn.entry.job.send_modify(|job| job.waiting_for_source = Some(tree.label().into()));
+    let listed = tokio::select! {
+        listed = tree.list() => listed?,
+        () = turn.interrupted() => return Err(Error::stopped()),
+    };
+    turn.entry.job.send_modify(|job| job.waiting_for_source = None);
+    let mut tree_options = TreeOptions::default();
+    tree_options.delete = asked.delete;
+    let download = shared.peer.download_tree(&listed.pinned(), tree_options, options);
+    let download = drive(turn, download, &controls).await?;
+
+    let (name, listing) = (name.clone(), listed.listing().clone());
+    let (bytes, sha256) = (listing.bytes(), Some(Digest(listing.hash().into())));
+    // A later tree with no versions would have the same listing, whatever its files held.
+    let is_versioned =
+        listing.entries().iter().all(|it| it.digest.is_some() || !it.version.is_empty());
+    shared.blocking(move |shared| shared.data_dir.save_listing(&name, &listing)).await?;
+    let info = is_versioned.then(|| listed.info());
+    let held = Holding { order: order.clone(), bytes, sha256, info };
+    Ok(Finished { held: Some(held), download: Some((download, controls)), is_open: true })
+}
+
+/// Objects do not overlap, or fetching or removing one would change another.
+fn refuse_to_nest(turn: &Turn<'_>) -> Result<(), Error> {
+    let (state, order) = (turn.shared.state(), &turn.entry.order);
+    let mut held =
+        state.catalog.iter().filter_map(|(_, record)| Some(&record.held.as_ref()?.order));
+    let clash = held.find_map(|other| {
+        let is_there = || other.task.name().is_some_and(|it| !turn.shared.data_dir.is_missing(it));
+        let how = if other.tree.is_some() && nests(&other.task, &order.task) {
+            "be inside the tree"
+        } else if order.tree.is_some() && nests(&order.task, &other.task) {
+            "hold the object"
+        } else {
+            return None;
+        };
+        is_there()
+            .then(|| format!("it would {how} {:?}; remove that first", other.task.to_string()))
+    });
+    clash.map_or(Ok(()), |why| Err(Error::settings(why)))
+}
+
 /// The digest that an earlier order gave, if the source still has the version that was fetched for
 /// it. The journal is kept under that digest, so without it the object would be fetched anew.
 async fn earlier_digest(
     turn: &Turn<'_>,
     source: &Source,
-    name: &ObjectName,
+    name: Option<&ObjectName>,
 ) -> Result<Option<Digest>, Error> {
     let held = turn.shared.state().catalog.get(&turn.entry.order.task).held.clone();
     let is_users =
@@ -81,7 +139,7 @@ async fn earlier_digest(
     let Some(held) = held.filter(|held| held.info.as_ref().is_some_and(is_users)) else {
         return Ok(None);
     };
-    let reader = source.open(Some(name)).await?;
+    let reader = source.open(name).await?;
     Ok(held.sha256.filter(|_| is(&held, reader.info())))
 }
 

@@ -24,8 +24,8 @@ use crate::{
 pub(super) const CHANNEL: &str = "daemons:1";
 /// A page is closed once it has this much, which takes some milliseconds to check.
 const PAGE_BYTES: usize = 32 << 10;
-/// Room for a page, its last standing and the wants, all with the longest names.
-const MAX_LINE_BYTES: usize = 512 << 10;
+/// Room for a page, its last standing and the wants, with the longest names and two manifests.
+const MAX_LINE_BYTES: usize = 3 << 20;
 /// Several times what a source says of an object.
 const MAX_INFO_BYTES: usize = 2 << 10;
 /// A daemon opens the channel before its links are up, so a peer that has not by now never will.
@@ -251,6 +251,7 @@ pub(crate) fn believable(mut standing: Standing, record: &Record, cluster: &Clus
         order.task == *task
             && task.name().is_some()
             && order.asked_at_micros > record.settled_micros()
+            && order.is_complete()
             && order.is_genuine(cluster)
     };
     claim.running.take_if(|order| !is_news(order));

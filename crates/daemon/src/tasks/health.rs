@@ -7,7 +7,8 @@ use bucketline_source::{ErrorKind, Source};
 use futures_util::future::join_all;
 use tracing::{info, warn};
 
-use crate::{job::Job, order::Task, shared::Shared, status::SourceHealth};
+use super::sources;
+use crate::{order::Task, shared::Shared, status::SourceHealth};
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
 /// How long a source may take to answer a probe.
@@ -35,11 +36,7 @@ pub(super) fn restore(shared: &Shared) -> Result<(), Error> {
     }
     warn!("the data directory was emptied; getting its objects back from the other daemons");
     let names: Vec<_> = shared.state().catalog.names(None).cloned().collect();
-    let unfinished = |entry: &Arc<crate::state::Entry>| {
-        let job = entry.job.borrow();
-        Job { catch_up: job.catch_up, ..Job::new(job.number, job.order.clone()) }
-    };
-    let jobs: Vec<_> = shared.state().queue.unfinished().map(unfinished).collect();
+    let jobs: Vec<_> = shared.state().queue.unfinished().map(|entry| entry.as_queued()).collect();
     let saved = names.into_iter().map(|name| {
         let (is_missing, partial) =
             (shared.data_dir.is_missing(&name), shared.data_dir.partial_bytes(&name));
@@ -79,8 +76,8 @@ pub(super) async fn probe_sources(shared: &Shared) -> Vec<SourceHealth> {
     let mut options = shared.source_options.clone();
     (options.timeout, options.allow_whole_read) = (PROBE_LIMIT, false);
     let cluster = shared.peer.cluster();
-    let sources: Vec<_> = match &shared.url {
-        Some(url) => Source::http(url, &options).into_iter().collect(),
+    let sources: Vec<_> = match &shared.base {
+        Some(base) => sources::at(base, &options).into_iter().collect(),
         None => {
             let count = if cluster.oracle().is_some() { cluster.sources().len() } else { 1 };
             (1..=count).filter_map(|id| shared.peer.source_server(id, &options).ok()).collect()
@@ -90,7 +87,7 @@ pub(super) async fn probe_sources(shared: &Shared) -> Vec<SourceHealth> {
         let opened = tokio::time::timeout(2 * PROBE_LIMIT, source.open(None)).await;
         let error = opened.ok().and_then(Result::err).filter(|error| match error.kind() {
             // A bucket may well refuse its root, and still serve what is under it.
-            ErrorKind::Denied => shared.url.is_none(),
+            ErrorKind::Denied => shared.base.is_none(),
             kind => kind == ErrorKind::Unavailable,
         });
         // The advice that follows is about a job's timeout, not a probe's.

@@ -7,6 +7,7 @@ pub(crate) mod gossip;
 pub(crate) mod health;
 mod round;
 pub(crate) mod serve;
+pub(crate) mod sources;
 mod space;
 mod turn;
 pub(crate) mod withdraw;

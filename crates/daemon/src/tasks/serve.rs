@@ -1,8 +1,7 @@
 //! Serving whole objects to any member that wants one, at any time.
 //!
 //! A daemon says what it wants; any other peer shows it by opening the object's channel. A session
-//! runs from the catalog and only reads the file, so no peer can make a daemon contact the source
-//! or write to its disk.
+//! runs from the catalog and only reads the object, so no peer can make a daemon contact the source.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -13,17 +12,17 @@ use std::{
 };
 
 use bucketline_node::{
-    Download,
+    Download, DownloadOptions, TreeOptions,
     download::{Controls, Target},
 };
 use bucketline_protocol::PeerId;
-use bucketline_source::ObjectName;
+use bucketline_source::{ObjectName, Tree};
 use ring::digest::{Context, SHA256};
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tracing::{Instrument, debug, info_span, warn};
 
-use super::{gossip, health};
+use super::{gossip, health, sources};
 use crate::{
     locks::Guard,
     order::{Digest, Task},
@@ -61,10 +60,9 @@ fn review(shared: &Arc<Shared>) {
     // Two daemons that went by each other's openings would keep each other's sessions for ever.
     let daemons: BTreeSet<_> =
         openings.iter().filter(|it| &*it.name == gossip::CHANNEL).map(|it| it.peer).collect();
-    let shown = openings.iter().filter(|it| !daemons.contains(&it.peer)).filter_map(|it| {
-        Some((Task::Object(it.name.strip_prefix("object:")?.parse().ok()?), it.peer))
-    });
     let mut state = shared.state();
+    let others = openings.iter().filter(|it| !daemons.contains(&it.peer));
+    let shown = others.filter_map(|it| Some((task_on(&state, &it.name)?, it.peer)));
     let peers = state.roster.peers.iter();
     let said = peers.flat_map(|(&peer, it)| it.wants.iter().map(move |task| (task.clone(), peer)));
     let mut wanted = BTreeMap::<Task, BTreeSet<PeerId>>::new();
@@ -81,6 +79,17 @@ fn review(shared: &Arc<Shared>) {
     }
 }
 
+/// The object that is served on `channel`.
+fn task_on(state: &State, channel: &str) -> Option<Task> {
+    let Some(identity) = channel.strip_prefix("tree:") else {
+        return channel.strip_prefix("object:")?.parse().ok().map(Task::Object);
+    };
+    let held = state.catalog.iter().filter_map(|(_, record)| record.held.as_ref());
+    let mut trees = held.filter(|held| held.order.tree.is_some());
+    let found = trees.find(|held| held.info.as_ref().is_some_and(|info| info.identity == identity));
+    found.map(|held| held.order.task.clone())
+}
+
 /// Starts a session for `peer`, if the object is here and nothing else is about to use it.
 fn open(shared: &Arc<Shared>, state: &mut State, task: &Task, peer: PeerId) -> Option<()> {
     let record = state.catalog.get(task);
@@ -89,7 +98,6 @@ fn open(shared: &Arc<Shared>, state: &mut State, task: &Task, peer: PeerId) -> O
         record.held.clone().filter(|it| it.info.is_some() && !is_busy && !record.is_untidy())?;
     let (name, guard) = (task.name()?.clone(), shared.locks.try_lock(task)?);
     let (controls, stop) = (Controls::default(), shared.closing.child_token());
-    controls.start.cancel();
     controls.skip_absent.cancel();
     controls.stay.store(true, Relaxed);
     let session = Session { controls, stop, asked_by: Some(peer) };
@@ -98,17 +106,21 @@ fn open(shared: &Arc<Shared>, state: &mut State, task: &Task, peer: PeerId) -> O
     let span = info_span!(parent: None, "serving", object = task.to_string());
     let tasks = shared.tasks.clone();
     let serve = async move {
+        let give_way = async {
+            guard.contested().await;
+            session.stop.cancel();
+            std::future::pending().await
+        };
         let begun = tokio::select! {
             begun = begin(&shared, &name, &held, &session) => begun,
-            () = guard.contested() => None,
-            () = session.stop.cancelled() => None,
+            never = give_way => never,
         };
         match begun {
             Some(download) => stay(&shared, &task, guard, download, &session).await,
             None => {
                 drop(guard);
                 // Keeping its place a while stops a peer from having it tried without pause.
-                session.stop.run_until_cancelled(sleep(LOOK_EVERY)).await;
+                shared.closing.run_until_cancelled(sleep(LOOK_EVERY)).await;
                 shared.change(&task, |state| state.sessions.remove_if(&task, &session));
             }
         }
@@ -123,17 +135,70 @@ async fn begin(
     held: &Holding,
     session: &Session,
 ) -> Option<Download> {
-    let file = verified(shared, name, held).await?;
     let mut options = shared.template.clone();
-    options.target = Target::Whole(Arc::new(file));
-    options.object = Some(name.clone());
-    options.sha256 = held.order.sha256.map(|digest| digest.0);
     options.offline.clone_from(&held.info);
     options.controls = Some(session.controls.clone());
-    let download = shared.peer.download(shared.source.as_ref().ok()?, options);
+    let download = match &held.order.tree {
+        Some(asked) => {
+            let tree = sources::tree(shared, &held.order, asked, &mut options).ok()?;
+            whole_tree(shared, name, held, tree, options, session).await?
+        }
+        None => {
+            let source = sources::file(shared, &held.order, &mut options).ok()?;
+            let file = session.stop.run_until_cancelled(verified(shared, name, held)).await??;
+            options.target = Target::Whole(Arc::new(file));
+            options.sha256 = held.order.sha256.map(|digest| digest.0);
+            shared.peer.download(&source, options)
+        }
+    };
+    session.controls.start.cancel();
     download.finished().await.inspect_err(|error| warn!("cannot serve it: {error}")).ok()?;
     shared.change(&held.order.task, |state| state.sessions.open(&held.order.task));
     Some(download)
+}
+
+/// A download that has found every file of `held` in place. If it has not, the catalog forgets it.
+async fn whole_tree(
+    shared: &Arc<Shared>,
+    name: &ObjectName,
+    held: &Holding,
+    tree: Tree,
+    mut options: DownloadOptions,
+    session: &Session,
+) -> Option<Download> {
+    let _permit = session.stop.run_until_cancelled(shared.verifying.acquire()).await?;
+    let saved = name.clone();
+    if shared.data_dir.is_missing(name) {
+        shared.blocking(health::forget_deleted).await;
+        return None;
+    }
+    let listing = shared.blocking(move |shared| shared.data_dir.load_listing(&saved)).await;
+    if let Some(listing) = listing.filter(|it| held.sha256 == Some(Digest(it.hash().into()))) {
+        options.target = Target::Output(shared.data_dir.place(name).ok()?);
+        let download =
+            shared.peer.download_tree(&tree.with_listing(listing), TreeOptions::default(), options);
+        let known_bits = tokio::select! {
+            _ = download.finished() => None,
+            () = session.stop.cancelled() => None,
+            known_bits = session.controls.prepared.wait() => Some(*known_bits),
+        };
+        if known_bits == Some(8 * held.bytes) {
+            return Some(download);
+        }
+        download.stop();
+        download.leave().await;
+        known_bits?;
+    }
+    let task = held.order.task.clone();
+    shared.blocking(move |shared| disown(shared, &task)).await;
+    None
+}
+
+/// This blocks.
+fn disown(shared: &Shared, task: &Task) {
+    warn!("it has been changed or damaged here; `bucketline get` repairs it");
+    // If this is not saved, it is found again.
+    let _ = shared.record(task, |record| record.disown());
 }
 
 /// The file of `held`, if it still has its digest. If it does not, the catalog forgets it.
@@ -164,8 +229,7 @@ async fn verified(shared: &Arc<Shared>, name: &ObjectName, held: &Holding) -> Op
             Ok(Some(file)) => return Some(file),
             _ if unwanted.is_cancelled() => {}
             Ok(None) => {
-                warn!("it has been changed or damaged here; `bucketline get` repairs it");
-                let _ = shared.record(&task, |record| record.disown());
+                disown(shared, &task);
             }
             Err(_) if shared.data_dir.is_missing(&name) => health::forget_deleted(shared),
             Err(error) => debug!("cannot read it: {error}"),

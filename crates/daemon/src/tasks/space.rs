@@ -17,6 +17,13 @@ pub(super) async fn reserve(shared: &Arc<Shared>, entry: &Entry, bytes: u64) -> 
         let free = shared.blocking(|shared| shared.data_dir.free_bytes()).await;
         let state = shared.state();
         let known = entry.job.borrow().known_bits / 8;
+        // Most of what a tree has is files that stay, and are counted already.
+        let kept = if entry.order.tree.is_some() {
+            known.saturating_sub(state.catalog.get(&entry.order.task).partial_bytes)
+        } else {
+            0
+        };
+        let (bytes, known) = (bytes.saturating_sub(kept), known - kept);
         check(shared, &state, &entry.order.task, (bytes, known), free)?;
         entry.needs().bytes = bytes;
         Ok(())
@@ -45,8 +52,8 @@ pub(super) fn check(
              raise that, or free some with `bucketline remove`"
         ));
     }
-    let to_come = |it: &Arc<Entry>| it.needs().bytes.saturating_sub(it.job.borrow().known_bits / 8);
-    let free = state.queue.unfinished().map(to_come).fold(free, u64::saturating_sub);
+    let free =
+        state.queue.unfinished().map(|it| it.bytes_to_come()).fold(free, u64::saturating_sub);
     if bytes.saturating_sub(known) > free {
         let [lacking, free] = [bytes - known, free].map(format_size);
         return refuse(format!(

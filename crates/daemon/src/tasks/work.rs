@@ -10,8 +10,7 @@ use bucketline_node::{Error, ErrorKind};
 use tracing::{Instrument, debug, info, info_span, warn};
 
 use super::{
-    fetch::fetch,
-    health, round, serve,
+    fetch, health, round, serve,
     turn::{Finished, Turn},
 };
 use crate::{
@@ -60,8 +59,7 @@ async fn run(shared: Arc<Shared>, entry: Arc<Entry>) {
 
 /// Takes turns until one succeeds, or fails for good.
 async fn carry_out(shared: &Arc<Shared>, entry: &Entry) -> Result<(Finished, Guard), Error> {
-    let job = entry.job.borrow().clone();
-    let job = Job { catch_up: job.catch_up, ..Job::new(job.number, job.order) };
+    let job = entry.as_queued();
     shared
         .blocking(move |it| health::restore(it).and_then(|()| it.data_dir.save_job(&job)))
         .await?;
@@ -72,7 +70,10 @@ async fn carry_out(shared: &Arc<Shared>, entry: &Entry) -> Result<(Finished, Gua
             taking.await.filter(|_| !entry.stop.is_cancelled()).ok_or_else(Error::stopped)?;
         let copy = choose_copy(&shared.state(), entry)?.filter(|_| copies < MAX_COPIES);
         let result = match &entry.order.task {
-            Task::Object(name) => fetch(&turn, name, copy.as_ref()).await,
+            Task::Object(name) => match &entry.order.tree {
+                Some(asked) => fetch::tree(&turn, name, asked).await,
+                None => fetch::file(&turn, name, copy.as_ref()).await,
+            },
             Task::Round(number) => round::sign(&turn, *number).await,
         };
         let error = match result {
@@ -116,7 +117,9 @@ fn choose_copy(state: &State, entry: &Entry) -> Result<Option<Holding>, Error> {
         Some(held) if order.sha256.is_some_and(|asked| held.sha256 != Some(asked)) => {
             give_up("a later order has replaced it with other data")
         }
-        Some(held) => Ok(Some(held.clone()).filter(|held| held.info.is_some())),
+        Some(held) => Ok(Some(held.clone()).filter(|held| {
+            held.info.is_some() && held.order.tree.is_none() && order.tree.is_none()
+        })),
         None if entry.job.borrow().catch_up
             && is_unattended
             && state.roster.vouched_order(&order.task).is_none() =>

@@ -65,7 +65,7 @@ pub struct DownloadOptions {
     /// is missing must come from peers.
     pub offline: Option<ObjectInfo>,
     /// What peers know this download by, if not by its object.
-    pub(crate) channel: Option<String>,
+    pub channel: Option<String>,
     /// The only length that the object may have.
     pub(crate) exact_bits: Option<u64>,
     /// Lets the caller time the start and the leaving.

@@ -95,7 +95,10 @@ pub(super) fn prepare(
         let (is_checked, padding_bits) = (group.is_checked, padding.count());
         let bits = 8 * group.layout.array_bytes() - padding_bits;
         let known_bits = holdings.settled.count() - padding_bits;
-        let supply = Supply::Reader(reader);
+        let supply = match order.options.offline {
+            Some(_) => Supply::Failed(Error::settings("the tree is only being served")),
+            None => Supply::Reader(reader),
+        };
         lanes.push((
             Lane { is_checked, journal, bits, padding_bits, known_bits },
             Prepared {

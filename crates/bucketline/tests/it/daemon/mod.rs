@@ -10,6 +10,7 @@ mod returns;
 #[cfg(target_os = "linux")]
 mod soak;
 mod storage;
+mod trees;
 
 use std::{
     io::{Read, Write},

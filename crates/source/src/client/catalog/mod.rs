@@ -26,6 +26,8 @@ pub struct Tree {
     name: String,
     /// `None` unless the user has set it.
     connections: Option<usize>,
+    /// Its files and their bill, if it is not to be listed again.
+    pinned: Option<(Arc<Listing>, Arc<Meter>)>,
 }
 
 impl Tree {
@@ -57,7 +59,20 @@ impl Tree {
         };
         let connections = Some(options.connections.get())
             .filter(|_| options.connections != SourceOptions::AUTO_CONNECTIONS);
-        Ok(Self { catalog: catalog.into(), selection: selection.into(), shared, name, connections })
+        Ok(Self {
+            catalog: catalog.into(),
+            selection: selection.into(),
+            shared,
+            name,
+            connections,
+            pinned: None,
+        })
+    }
+
+    /// How messages name its source.
+    #[doc(hidden)]
+    pub fn label(&self) -> &str {
+        &self.shared.label
     }
 
     /// What peers know it by. It has no host and no revision, which may differ among them.
@@ -88,9 +103,19 @@ impl Tree {
         }
     }
 
+    /// The same tree, with the files that an earlier listing found.
+    #[doc(hidden)]
+    pub fn with_listing(self, listing: Listing) -> Self {
+        let meter = Arc::new(Meter::new(self.shared.clone()));
+        Self { pinned: Some((Arc::new(listing), meter)), ..self }
+    }
+
     /// Lists it at the source. Dropping the future gives up.
     #[doc(hidden)]
     pub async fn list(&self) -> Result<ListedTree, SourceError> {
+        if let Some((listing, meter)) = self.pinned.clone() {
+            return Ok(ListedTree { tree: self.clone(), listing, meter });
+        }
         let meter = Arc::new(Meter::new(self.shared.clone()));
         let listed = self.catalog.list(&self.selection, &meter).await.and_then(|listing| {
             // Only a directory is known to exist when it is empty. Elsewhere that is a slip, which
@@ -120,6 +145,11 @@ impl ListedTree {
     /// Its files.
     pub fn listing(&self) -> &Arc<Listing> {
         &self.listing
+    }
+
+    /// The tree, held to this listing.
+    pub fn pinned(&self) -> Tree {
+        Tree { pinned: Some((self.listing.clone(), self.meter.clone())), ..self.tree.clone() }
     }
 
     /// What the listing and all its readers have paid so far.

@@ -29,6 +29,34 @@ impl Address {
             Self::Hub(_) | Self::Directory(_) => true,
         }
     }
+
+    /// The directory `dir` under this URL or prefix. Under anything else, it is the source server's.
+    #[must_use]
+    pub fn join(&self, dir: &ObjectName) -> Self {
+        match self {
+            Self::Url(url) => Self::Url(url.object(Some(dir))),
+            Self::Bucket(BucketUrl { bucket, key }) => {
+                let slash = if self.is_tree() { "" } else { "/" };
+                Self::Bucket(BucketUrl {
+                    bucket: bucket.clone(),
+                    key: format!("{key}{slash}{dir}/"),
+                })
+            }
+            Self::Hub(_) | Self::Directory(_) => Self::Directory(Some(dir.clone())),
+        }
+    }
+
+    /// What a copy of it is called unless the user says: its path, with no scheme or revision.
+    pub fn usual_name(&self) -> Option<ObjectName> {
+        let path = match self {
+            Self::Url(_) => return None,
+            Self::Directory(name) => return name.clone(),
+            Self::Bucket(url) => format!("{}/{}", url.bucket, url.key),
+            Self::Hub(url) if url.kind == "models" => url.repository.clone(),
+            Self::Hub(url) => format!("{}/{}", url.kind, url.repository),
+        };
+        path.trim_end_matches('/').parse().ok()
+    }
 }
 
 impl FromStr for Address {

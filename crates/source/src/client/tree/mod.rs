@@ -8,6 +8,7 @@ mod filter;
 mod layout;
 mod listing;
 mod manifest;
+mod saved;
 mod summary;
 
 pub use self::address::{Address, BucketUrl, HubUrl};

@@ -28,7 +28,7 @@ pub(crate) struct Delivery {
     problems: Vec<String>,
     name: String,
     sha256: Option<Digest>,
-    /// `sha256` if the operator gave the digest, and otherwise `agreement`.
+    /// `sha256` if the operator gave the digest, `listing` for a tree, and otherwise `agreement`.
     checked_by: &'static str,
     protocol: ProtocolKind,
     peers: usize,
@@ -112,7 +112,11 @@ impl Delivery {
             problems,
             name: order.task.to_string(),
             sha256,
-            checked_by: if order.sha256.is_some() { "sha256" } else { "agreement" },
+            checked_by: match (order.sha256, &order.tree) {
+                (Some(_), _) => "sha256",
+                (_, Some(_)) => "listing",
+                _ => "agreement",
+            },
             protocol: settings.protocol(),
             peers: settings.peers(),
             faults: spare,
@@ -161,9 +165,15 @@ impl Delivery {
             verdict.insert_str(0, "FAILED: ");
         }
         if let Some(digest) = self.sha256.filter(|_| exact > 0) {
-            verdict += &format!("\nThey report the SHA-256 {digest}.\n");
+            let what = if self.checked_by == "listing" {
+                "a listing with the hash"
+            } else {
+                "the SHA-256"
+            };
+            verdict += &format!("\nThey report {what} {digest}.\n");
             verdict += match self.checked_by {
                 "sha256" => "It is the one that was asked for.",
+                "listing" => "That covers each file's name, size, and digest or version.",
                 _ => "Their digests were compared with each other, not with the source's bytes.",
             };
         }

@@ -59,6 +59,8 @@ struct Unanswered {
 struct Object {
     name: ObjectName,
     whole: bool,
+    /// The `sha256` of a tree is the hash of its listing.
+    tree: bool,
     /// For partial data, the most that any daemon has.
     bytes: u64,
     sha256: Option<Digest>,
@@ -100,7 +102,7 @@ pub(crate) fn main(args: Args) -> anyhow::Result<()> {
 type Key = (ObjectName, Option<u64>, Option<[u8; 32]>);
 
 fn add(objects: &mut BTreeMap<Key, Object>, peer: PeerId, listed: &Listed) {
-    let Listed { name, bytes, sha256, asked_at_micros, partial_bytes, .. } = listed;
+    let Listed { name, bytes, sha256, asked_at_micros, partial_bytes, is_tree } = listed;
     let whole =
         bytes.map(|bytes| (true, bytes, *sha256, Some(*asked_at_micros).filter(|&it| it > 0)));
     let partial = (*partial_bytes > 0).then_some((false, *partial_bytes, None, None));
@@ -109,6 +111,7 @@ fn add(objects: &mut BTreeMap<Key, Object>, peer: PeerId, listed: &Listed) {
         let blank = || Object {
             name: name.clone(),
             whole,
+            tree: *is_tree,
             bytes,
             sha256,
             asked_at_micros,
@@ -133,7 +136,7 @@ fn table(objects: &[Object], peers: usize) -> String {
     for object in objects {
         let unknown = if object.whole { "-" } else { "(partial)" };
         table.row([
-            object.name.to_string(),
+            format!("{}{}", object.name, if object.tree { "/" } else { "" }),
             units::bytes(object.bytes),
             object.sha256.map_or(unknown.into(), |digest| format!("{digest:.12}")),
             object.asked_at_micros.map_or("-".into(), age),
