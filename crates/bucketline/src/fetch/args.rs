@@ -28,9 +28,9 @@ pub struct Args {
     #[arg(index = 2, required_unless_present_any = ["hf_cache", "dry_run"])]
     dest: Option<PathBuf>,
     #[command(flatten)]
-    pub(super) download: DownloadArgs,
-    #[command(flatten)]
     pub(super) group: GroupArgs,
+    #[command(flatten, next_help_heading = "Download")]
+    pub(super) download: DownloadArgs,
     #[command(flatten)]
     pub(super) process: ProcessArgs,
 }

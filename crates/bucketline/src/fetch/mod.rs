@@ -5,7 +5,9 @@
 
 mod args;
 mod arrival;
+mod digests;
 mod job;
+mod local_copy;
 mod members;
 mod port;
 mod scheduler;
@@ -14,15 +16,14 @@ mod siblings;
 
 use std::{
     net::{Ipv4Addr, TcpListener},
-    path::{Path, PathBuf},
     pin::pin,
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, anyhow};
+use anyhow::Context;
 use bucketline_console::{
     exit::{OrUsage, usage},
-    files, output, runtime, units,
+    runtime, units,
 };
 use bucketline_net::SecretKey;
 use bucketline_node::{
@@ -37,6 +38,7 @@ use tracing::info;
 pub use self::args::Args;
 use self::{
     job::{Job, Naming},
+    local_copy::take_copy,
     members::Members,
     port::Claim,
     scheduler::Task,
@@ -83,7 +85,6 @@ async fn join(args: &Args) -> anyhow::Result<Option<Membership>> {
     let at_least_one = (matches!(peers, 2 | 3) && group.liars.unwrap_or(0) == 0).then_some(1);
     let faults = group.faults.or(at_least_one);
     let settings = Settings::new(ProtocolKind::Witness, peers, faults, group.liars)?;
-    check_liars(args, settings)?;
     if args.download.tree.dry_run {
         return args.download.dry_run(settings, |_| None).await.map(|()| None);
     }
@@ -129,7 +130,7 @@ async fn join(args: &Args) -> anyhow::Result<Option<Membership>> {
             }
             Claim::Follower(member) => {
                 info!("waiting for another task on this machine, which is its peer");
-                let take = async |answer| take_copy(answer, &dest).await;
+                let take = async |answer| take_copy(&args.download, answer, &dest).await;
                 if let Some(taken) = siblings::follow(member, &wish, take).await {
                     return taken.map(|()| None);
                 }
@@ -138,18 +139,6 @@ async fn join(args: &Args) -> anyhow::Result<Option<Membership>> {
             }
         }
     }
-}
-
-/// Counting reports proves nothing where one liar can sign them all.
-fn check_liars(args: &Args, settings: Settings) -> anyhow::Result<()> {
-    if settings.max_liars() > 0 && args.download.sha256.is_none() {
-        return Err(usage(
-            "--liars needs a digest here: whoever holds the secret can pose as every other \
-             machine, so their agreement proves nothing. Give --sha256, or give each machine a key \
-             of its own with `bucketline init`",
-        ));
-    }
-    Ok(())
 }
 
 async fn take_part(
@@ -183,6 +172,10 @@ async fn fetch(args: &Args, member: &Membership, stop: &CancellationToken) -> an
     let window_left = || window.saturating_sub(began.elapsed());
     let target = &args.dest()?;
     let dest = std::path::absolute(target)?;
+    if peer.cluster().settings().max_liars() > 0 {
+        let checked = stop.run_until_cancelled(digests::require(&args.download, peer));
+        checked.await.context("interrupted")??;
+    }
     let gathered = arrival::gather(peer, window, !on_spare_port);
     stop.run_until_cancelled(gathered).await.context("interrupted")?;
 
@@ -200,22 +193,4 @@ async fn fetch(args: &Args, member: &Membership, stop: &CancellationToken) -> an
     };
     let run = Run { peer, target, inputs: args.inputs(), round: None, options };
     run.carry_out(&args.download, on_whole, stop.cancelled()).await
-}
-
-/// Makes `dest` what the member on this machine has fetched, unless they are one file.
-async fn take_copy(answer: Result<PathBuf, String>, dest: &Path) -> anyhow::Result<()> {
-    let fetched =
-        answer.map_err(|why| anyhow!("this machine's peer failed: {}", output::printable(&why)))?;
-    if !files::are_one(&fetched, dest) {
-        anyhow::ensure!(!fetched.is_dir(), "the tree is in {fetched:?}; give every task one DEST");
-        let (from, to) = (fetched.clone(), dest.to_owned());
-        let copy = move || {
-            let mut from = std::fs::File::open(from)?;
-            files::replace(&to, |mut file| std::io::copy(&mut from, &mut file).map(drop))
-        };
-        let copied = tokio::task::spawn_blocking(copy).await?;
-        copied.with_context(|| format!("cannot copy {fetched:?} to {dest:?}"))?;
-    }
-    let dest = output::printable(&dest.to_string_lossy());
-    output::print(format_args!("{dest}: fetched by another task on this machine"))
 }

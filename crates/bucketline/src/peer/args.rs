@@ -219,7 +219,7 @@ impl SourceArgs {
     }
 
     /// The URL, or else the cluster's first source server.
-    pub(super) fn source(&self, peer: &Peer, spool_dir: Option<&Path>) -> anyhow::Result<Source> {
+    pub(crate) fn source(&self, peer: &Peer, spool_dir: Option<&Path>) -> anyhow::Result<Source> {
         let options = self.options(spool_dir)?;
         match self.address()? {
             Some(Address::Url(url)) => Source::http(&url, &options).or_usage(),

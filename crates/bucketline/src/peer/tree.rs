@@ -44,7 +44,7 @@ impl DownloadArgs {
         found.context("there is no home directory for the cache; set HF_HUB_CACHE").or_usage()
     }
 
-    fn open_tree(
+    pub(crate) fn open_tree(
         &self,
         server: impl FnOnce(&SourceOptions) -> Option<Source>,
     ) -> anyhow::Result<Tree> {

@@ -26,11 +26,11 @@ pub(crate) struct TreeArgs {
     exclude: Vec<String>,
     /// Remove from the output what the source does not list, except what the globs leave out
     #[arg(long, conflicts_with = "hf_cache")]
-    pub(super) delete: bool,
+    pub(crate) delete: bool,
     /// Write an hf:// source into a Hugging Face cache: the one named as the output, or else the
     /// standard one
     #[arg(long)]
-    pub(super) hf_cache: bool,
+    pub(crate) hf_cache: bool,
     /// List the files, their sizes and each peer's share, and fetch nothing
     #[arg(long)]
     pub(crate) dry_run: bool,

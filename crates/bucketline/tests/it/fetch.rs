@@ -174,7 +174,21 @@ fn bad_settings_are_refused_with_their_reason_before_anything_is_drawn() {
     }
     assert_eq!(fetch.served.load(SeqCst), 0);
     let liars = fetch.start(SECRET, "out", &format!("{hosts} --liars 1")).finish();
-    liars.exits(2).says("can pose as every other machine");
+    liars.exits(2).says("the origin gives none").says("can pose as every other machine");
+}
+
+#[test]
+fn with_a_digest_a_liar_that_holds_the_secret_does_no_harm() {
+    let fetch = Fetch::new();
+    let sha256 = hex::encode(ring::digest::digest(&ring::digest::SHA256, &fetch.data));
+    let flags = format!("{} --liars 1 --sha256 {sha256} --linger 1m", fetch.hosts(3));
+    let _liar = fetch.start(SECRET, "lies", &format!("{flags} --id 3 --fault garbage"));
+    let honest =
+        [1, 2].map(|id| fetch.start(SECRET, &format!("out-{id}"), &format!("{flags} --id {id}")));
+    for (id, task) in (1..).zip(&honest) {
+        eventually("the result", || task.stdout().contains("from the source").then_some(()));
+        fetch.is_exact(&format!("out-{id}"));
+    }
 }
 
 #[test]
