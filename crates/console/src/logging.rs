@@ -13,10 +13,8 @@ static FORMAT: OnceLock<LogFormat> = OnceLock::new();
 
 /// How log lines are written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum LogFormat {
-    /// Lines for people
+enum LogFormat {
     Text,
-    /// One JSON object a line
     Json,
 }
 
@@ -33,7 +31,7 @@ enum LogLevel {
 /// The flags that set up logging.
 #[derive(Clone, Debug, clap::Args)]
 pub struct LogArgs {
-    /// How to write logs, which go to stderr
+    /// How to write logs, which go to stderr: as lines for people, or as one JSON object a line
     #[arg(long, value_name = "FORMAT", default_value = "text", ignore_case = true)]
     #[arg(global = true, help_heading = "Process")]
     log_format: LogFormat,
@@ -81,7 +79,7 @@ pub fn progress_bar() -> ProgressBar {
     if is_json() || !io::stderr().is_terminal() {
         return ProgressBar::hidden();
     }
-    let template = "{bar:30} {percent:>3}% of {total_bytes}, {elapsed} {wide_msg}";
+    let template = "{bar:12} {percent:>3}% of {total_bytes}, {wide_msg}";
     let style = ProgressStyle::with_template(template).expect("the template is well formed");
     BARS.add(
         ProgressBar::no_length().with_style(style).with_finish(indicatif::ProgressFinish::AndClear),

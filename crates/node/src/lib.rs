@@ -15,6 +15,7 @@ pub mod provider;
 mod report;
 pub mod status;
 mod store;
+mod throughput;
 pub mod tree;
 
 pub use blocking::blocking;
@@ -33,4 +34,5 @@ pub use report::{Event, Report, SourceReport, TreeReport};
 pub use store::DataFile;
 #[cfg(fuzzing)]
 pub use store::resumed_bits;
+pub use throughput::{Countdown, Throughput};
 pub use tree::TreeOptions;

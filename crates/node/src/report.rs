@@ -3,8 +3,10 @@
 //! Both are JSON that other programs read, so fields are only ever added.
 
 use bucketline_oracle::SourceFate;
-use bucketline_protocol::{Conviction, PeerId, ProtocolKind};
+use bucketline_protocol::{Conviction, Fault, PeerId, ProtocolKind};
 use serde::{Deserialize, Serialize};
+
+use crate::throughput::Throughput;
 
 /// What one download cost one peer. It holds the paper's three measures: `query_bits`,
 /// `messages_sent` and `seconds`.
@@ -57,6 +59,9 @@ pub struct Report {
     pub convicted: Vec<PeerId>,
     /// The proof against each.
     pub convictions: Vec<Conviction>,
+    /// Injected faults that had no effect. It is filled in when the peer leaves.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unfired_faults: Vec<Fault>,
     /// Time from the start until the output was in place, or until now.
     pub seconds: f64,
     /// The most memory that this process has held, where the system tells.
@@ -133,6 +138,7 @@ impl Report {
             repaired_from: None,
             convicted: Vec::new(),
             convictions: Vec::new(),
+            unfired_faults: Vec::new(),
             seconds: 0.0,
             peak_memory_bytes: None,
             sources: Vec::new(),
@@ -156,6 +162,8 @@ pub enum Event {
         /// The peers that the download is waiting for.
         waiting_for: Vec<PeerId>,
     },
+    /// How fast the download is going, and what holds it back. Sent about once a second.
+    Throughput(Throughput),
     /// The protocol entered a phase or cycle.
     #[non_exhaustive]
     Phase {

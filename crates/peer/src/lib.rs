@@ -37,10 +37,10 @@
 //! names a type that is not exported here.
 
 pub use bucketline_node::{
-    Conviction, Download, DownloadOptions, Error, ErrorKind, Event, Fate, Fault, FeedDigest,
-    Header, KeyError, ObjectName, Offence, Patience, Peer, PeerId, PeerOptions, ProtocolKind,
-    PublicKey, Report, SecretKey, Source, SourceError, SourceFate, SourceOptions, SourceReport,
-    SourceUrl,
+    Conviction, Countdown, Download, DownloadOptions, Error, ErrorKind, Event, Fate, Fault,
+    FeedDigest, Header, KeyError, ObjectName, Offence, Patience, Peer, PeerId, PeerOptions,
+    ProtocolKind, PublicKey, Report, SecretKey, Source, SourceError, SourceFate, SourceOptions,
+    SourceReport, SourceUrl, Throughput,
 };
 
 pub mod cluster {

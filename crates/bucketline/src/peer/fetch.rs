@@ -8,19 +8,19 @@ use std::{
 use anyhow::Context;
 use bucketline_console::{
     exit::{OrUsage, usage},
-    files, logging, output, runtime, units,
+    files, output, runtime, units,
 };
 use bucketline_node::{
-    DownloadOptions, Event, FeedDigest, Peer, Report, Source,
+    DownloadOptions, FeedDigest, Peer, Report, Source,
     cluster::{Cluster, Role},
     directory_of,
 };
-use indicatif::ProgressBar;
 use tempfile::NamedTempFile;
 
 use super::{
     args::{Args, DownloadArgs},
     metrics::PeerStatus,
+    progress::Progress,
     start::{start, with_exit_code},
 };
 
@@ -91,9 +91,9 @@ impl Run<'_> {
         stop: impl Future<Output = ()>,
     ) -> anyhow::Result<()> {
         let Self { peer, target, inputs, round, options } = self;
-        let (bar, events) = (logging::progress_bar(), args.events);
+        let (progress, events) = (Progress::new(), args.events);
         let mut options = options.on_event(move |event| {
-            show(&bar, event);
+            progress.show(event);
             if events {
                 // Whoever has stopped reading them still wants the file.
                 let _ = output::print_json(event);
@@ -131,21 +131,6 @@ impl Run<'_> {
         let outcome = download.finished().await;
         let written = write_report(args, &download.leave().await);
         outcome.map_err(with_exit_code).and(written)
-    }
-}
-
-fn show(bar: &ProgressBar, event: &Event) {
-    match event {
-        Event::Progress { known_bits, bits, waiting_for, .. } if !bar.is_hidden() => {
-            bar.set_length(bits.div_ceil(8));
-            bar.set_position(known_bits / 8);
-            bar.set_message(match &waiting_for[..] {
-                [] => String::new(),
-                late => format!("waiting for {}", output::list(late)),
-            });
-        }
-        Event::Finished(_) => bar.finish_and_clear(),
-        _ => {}
     }
 }
 

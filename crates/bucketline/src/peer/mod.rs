@@ -3,6 +3,7 @@
 mod args;
 mod fetch;
 mod metrics;
+mod progress;
 mod serve;
 mod start;
 mod tree;

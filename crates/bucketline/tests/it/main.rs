@@ -11,6 +11,7 @@ mod init;
 mod live;
 mod oracle;
 mod plan;
+mod progress;
 mod protocols;
 mod resume;
 mod round;

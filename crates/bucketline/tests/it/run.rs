@@ -84,6 +84,7 @@ fn a_liar_is_named_with_the_bit_that_proved_it() {
     let flags = "--peers 3 --liars 1 --size 64KiB --fault 3=garbage --patience 1m --json";
     let result = Sandbox::new().bucketline(&format!("run {flags}")).exits(0).json();
     assert_eq!(column(&result, "faulty"), [false, false, true]);
+    assert_eq!(result["nodes"][2]["unfired_faults"], json!([]));
     assert_eq!(result["nodes"][0]["convicted"], json!([3]));
     assert!(result["nodes"][0]["convictions"][0]["bit"].as_u64().unwrap() < 8 << 16);
 }

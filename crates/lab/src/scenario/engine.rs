@@ -150,8 +150,9 @@ impl<B: Backend> Engine<'_, B> {
         let Some(last) = working.iter().min_by_key(|history| history.known_bits) else { return };
         let done = self.awaited.len() - working.len();
         let mut message = format!("{done} of {} peers done", self.awaited.len());
-        if !last.waiting_for.is_empty() {
-            message += &format!("; the slowest waits for {}", list(&last.waiting_for));
+        let slowest = last.throughput.describe(&last.waiting_for);
+        if !slowest.is_empty() {
+            message += &format!("; the slowest: {slowest}");
         }
         if self.trace.bits > 0 {
             bar.set_length(self.trace.bits.div_ceil(8));
@@ -271,6 +272,10 @@ impl<B: Backend> Engine<'_, B> {
             Event::Progress { known_bits, bits, waiting_for, .. } => {
                 self.history(node).waiting_for = waiting_for;
                 return self.advance(peer, known_bits, bits);
+            }
+            Event::Throughput(throughput) => {
+                self.history(node).throughput = throughput;
+                return;
             }
             Event::Finished(report) => {
                 if report.ok {

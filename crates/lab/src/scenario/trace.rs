@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use bucketline_net::PublicKey;
-use bucketline_node::Report;
+use bucketline_node::{Report, Throughput};
 use bucketline_protocol::{Conviction, Fault, PeerId};
 use bucketline_source::Usage;
 
@@ -46,6 +46,7 @@ pub struct History {
     pub left: bool,
     pub known_bits: u64,
     pub waiting_for: Vec<PeerId>,
+    pub throughput: Throughput,
     /// Of a source: what it has served to each peer.
     pub served_bits: Vec<u64>,
 }
@@ -54,9 +55,10 @@ impl History {
     /// Those of its `faults` that are known to have had no effect.
     pub fn unfired(&self, faults: &[Fault]) -> Vec<Fault> {
         let crashed = self.marks.iter().any(|(_, mark)| *mark == Mark::Ended(Ending::Crashed));
+        // An oracle's report lists none, but a peer that has left has not crashed.
         let is_unfired = |fault: &Fault| match fault {
             Fault::CrashAfter(_) | Fault::CrashAtPhase(_) => self.left && !crashed,
-            _ => false,
+            _ => self.report.as_ref().is_some_and(|report| report.unfired_faults.contains(fault)),
         };
         faults.iter().copied().filter(is_unfired).collect()
     }

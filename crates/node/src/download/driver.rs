@@ -287,6 +287,7 @@ impl Driver {
             let action = self.actor.poll();
             self.data.check()?;
             let Some(action) = action else { break };
+            reporter.unfired.note(&action);
             match action {
                 Action::Send(to, frame) => {
                     if let Some(link) = self.link(to) {
@@ -340,7 +341,7 @@ impl Driver {
             let known = download.known().clone();
             verifier.look_ahead(download.store(), known);
         }
-        reporter.progress(download.known_bits(), || download.waiting_for());
+        reporter.progress(download.known_bits(), self.timers.now(), || download.waiting());
         Ok(())
     }
 

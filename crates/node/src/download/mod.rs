@@ -15,6 +15,7 @@ mod start;
 mod task;
 pub mod terms;
 mod timers;
+mod unfired;
 mod verify;
 
 use bucketline_source::Source;
@@ -56,7 +57,8 @@ pub struct Download {
 impl Download {
     fn spawn(peer: Peer, source: Source, options: DownloadOptions) -> Self {
         Self::of_task(|outcome, stop| {
-            let reporter = Reporter::new(&peer, &options, outcome);
+            let mut reporter = Reporter::new(&peer, &options, outcome);
+            reporter.source = Some(source.clone());
             task::run(peer, source, options, reporter, stop)
         })
     }

@@ -6,13 +6,23 @@ use std::{
 };
 
 use bucketline_net::Channel;
-use bucketline_protocol::{PeerId, machine::Notice};
-use bucketline_source::{Digest, Usage};
+use bucketline_protocol::{
+    PeerId,
+    machine::{Notice, WaitEnd, Waiting},
+};
+use bucketline_source::{Digest, Source, Usage};
 use tokio::sync::watch;
 use tracing::{debug, info, warn};
 
 use super::options::{DownloadOptions, Observer};
-use crate::{Error, Event, Peer, Report, cluster::format_size, status::Account, store::DataFile};
+use super::unfired::Unfired;
+use crate::{
+    Error, Event, Peer, Report,
+    cluster::format_size,
+    status::Account,
+    store::DataFile,
+    throughput::{Countdown, Speedometer, name_peers},
+};
 
 const EVENT_EVERY: Duration = Duration::from_secs(1);
 /// The first log of a wait comes sooner than the default patience ends; later ones are rarer.
@@ -33,6 +43,11 @@ pub(super) struct Reporter {
     /// When progress was last told, and its percentage.
     told: Option<(Instant, u64)>,
     next_log: Instant,
+    next_throughput: Instant,
+    speedometer: Speedometer,
+    /// Asked how long a pause that it has imposed will last.
+    pub(super) source: Option<Source>,
+    pub(super) unfired: Unfired,
 }
 
 impl Reporter {
@@ -54,6 +69,10 @@ impl Reporter {
             began,
             told: None,
             next_log: began + FIRST_LOG_AFTER,
+            next_throughput: began + FIRST_LOG_AFTER,
+            speedometer: Speedometer::default(),
+            source: None,
+            unfired: Unfired::new(&options.faults),
         }
     }
 
@@ -76,8 +95,14 @@ impl Reporter {
         self.report.digest_from = Some(digest.provenance().key().into());
     }
 
-    /// Tells of progress if there is news, or it has been a while.
-    pub(super) fn progress(&mut self, known_bits: u64, waiting_for: impl FnOnce() -> Vec<PeerId>) {
+    /// Tells of progress if there is news, or it has been a while. `clock` is the time as the
+    /// protocol counts it.
+    pub(super) fn progress(
+        &mut self,
+        known_bits: u64,
+        clock: Duration,
+        waiting: impl FnOnce() -> Waiting,
+    ) {
         let (now, bits) = (Instant::now(), self.report.bits);
         let percent = (u128::from(known_bits) * 100).checked_div(bits.into()).unwrap_or(100) as u64;
         let is_old = |(at, told): (Instant, u64)| told == percent && now - at < EVENT_EVERY;
@@ -85,15 +110,41 @@ impl Reporter {
             return;
         }
         self.told = Some((now, percent));
-        let waiting_for = waiting_for();
+        let waiting = waiting();
+        let mut throughput = self.speedometer.read(now, known_bits, bits);
+        throughput.reading_source = waiting.source;
+        throughput.countdown = self.countdown(&waiting, clock);
         if now >= self.next_log {
             self.next_log = now + LOG_EVERY;
-            match &waiting_for[..] {
-                [] => info!("{percent}% done"),
-                late => info!("{percent}% done, waiting for {}", peers(late)),
+            match throughput.describe(&waiting.peers) {
+                words if words.is_empty() => info!("{percent}% done"),
+                words => info!("{percent}% done, {words}"),
             }
         }
-        self.emit(&Event::Progress { known_bits, bits, waiting_for });
+        self.emit(&Event::Progress { known_bits, bits, waiting_for: waiting.peers });
+        if now >= self.next_throughput {
+            // Under EVENT_EVERY, so that the reports of a stalled download are not passed over.
+            self.next_throughput = now + EVENT_EVERY / 2;
+            self.emit(&Event::Throughput(throughput));
+        }
+    }
+
+    fn countdown(&self, waiting: &Waiting, clock: Duration) -> Option<Countdown> {
+        let seconds = |left: Duration| left.as_secs_f64().ceil() as u64;
+        if waiting.source {
+            return self
+                .source
+                .as_ref()?
+                .stated_wait()
+                .map(|left| Countdown::RetryIn(seconds(left)));
+        }
+        let (end, then) = waiting.until?;
+        let left = seconds(end.saturating_sub(clock));
+        match then {
+            WaitEnd::TakeOver => Some(Countdown::TakeOverIn(left)),
+            // Whatever arrives starts this wait afresh, so it is news only during a stall.
+            WaitEnd::GiveUp => self.speedometer.is_stalled().then_some(Countdown::GiveUpIn(left)),
+        }
     }
 
     pub(super) fn notice(&mut self, notice: Notice) {
@@ -118,7 +169,7 @@ impl Reporter {
                 Event::Dropped { peer, reason }
             }
             Notice::GaveUp(late) => {
-                warn!("giving up on {}, and reading the rest from the source", peers(&late));
+                warn!("giving up on {}, and reading the rest from the source", name_peers(&late));
                 self.report.gave_up = true;
                 Event::GaveUp
             }
@@ -199,6 +250,10 @@ impl Reporter {
             Err(error) => self.finish(Err(error)),
             Ok(()) => {}
         }
+        for fault in self.unfired.faults() {
+            warn!("the fault {fault} never fired");
+        }
+        self.report.unfired_faults = self.unfired.faults().into();
         self.report.peak_memory_bytes = peak_memory_bytes();
         self.emit(&Event::Left(Box::new(self.report.clone())));
         self.report
@@ -214,15 +269,6 @@ impl Reporter {
 
 fn size(bits: u64) -> String {
     format_size(bits.div_ceil(8))
-}
-
-fn peers(peers: &[PeerId]) -> String {
-    let list: Vec<_> = peers.iter().map(PeerId::to_string).collect();
-    match &list[..] {
-        [] => "the others".into(),
-        [one] => format!("peer {one}"),
-        _ => format!("peers {}", list.join(", ")),
-    }
 }
 
 pub(crate) fn peak_memory_bytes() -> Option<u64> {

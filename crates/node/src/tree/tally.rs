@@ -10,7 +10,7 @@ use tokio::sync::watch;
 
 use super::plan::Order;
 use crate::{
-    Error, Event, Report, TreeReport,
+    Error, Event, Report, Throughput, TreeReport,
     download::{Observer, Outcome, peak_memory_bytes},
     store::DataFile,
 };
@@ -22,6 +22,7 @@ struct Account {
     bits: u64,
     known_bits: u64,
     waiting_for: Vec<PeerId>,
+    throughput: Throughput,
     report: Option<Box<Report>>,
 }
 
@@ -74,7 +75,13 @@ impl Tally {
                     waiting_for: Vec::from_iter(BTreeSet::from_iter(late)),
                 });
             }
+            Event::Throughput(throughput) => {
+                account.throughput = throughput;
+                let parts = self.accounts.iter().map(|account| account.throughput);
+                self.emit(&Event::Throughput(Throughput::together(parts)));
+            }
             Event::Finished(report) | Event::Left(report) => {
+                account.throughput = Throughput::default();
                 account.waiting_for.clear();
                 account.report = Some(report);
             }
