@@ -24,7 +24,7 @@ Exit status: 0 if DEST is whole, 1 on a failed download, 2 on bad usage or setti
 #[derive(Debug, clap::Args)]
 #[command(after_help = MORE_HELP, mut_arg("source", as_first_argument))]
 pub struct Args {
-    /// Where the data is to appear on this machine, once it is whole
+    /// Where the data is to appear once it is whole, on this machine's own disk
     #[arg(index = 2, required_unless_present_any = ["hf_cache", "dry_run"])]
     dest: Option<PathBuf>,
     #[command(flatten)]

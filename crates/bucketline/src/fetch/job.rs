@@ -15,9 +15,6 @@ use super::secret::Secret;
 const DERIVED_PORTS: std::ops::Range<u16> = 20_000..30_000 - SPARE_PORTS;
 const SPARE_PORTS: u16 = 3;
 
-/// A query with one of these in it may differ from machine to machine.
-const SIGNED: [&str; 5] = ["sig", "token", "expires", "hmac", "credential"];
-
 /// What all members of one fetch have in common.
 #[derive(Debug)]
 pub(super) struct Job {
@@ -34,7 +31,8 @@ pub(super) struct Naming<'a> {
     pub(super) given: Option<&'a str>,
     /// The launcher's name for its job.
     pub(super) launched_as: Option<&'a str>,
-    pub(super) source: &'a str,
+    /// The outline of what is fetched.
+    pub(super) data: &'a str,
 }
 
 impl Job {
@@ -47,13 +45,17 @@ impl Job {
     ) -> anyhow::Result<Self> {
         let is_derived = port.is_none() && hosts.iter().any(|entry| entry.port.is_none());
         let launched_as = naming.launched_as.unwrap_or_default();
-        let name = match naming.given {
+        let mut name: String = match naming.given {
             Some(name) => name.into(),
-            None if is_derived => format!("{launched_as} {}", unsigned(naming.source)),
+            None if is_derived => format!("{launched_as}\n{}", naming.data),
             // The port keeps jobs apart, and each machine may then have a URL of its own.
             None => launched_as.into(),
         };
-        let port = port.unwrap_or_else(|| derive_port(&name, hosts));
+        if is_derived {
+            // Jobs whose machines only overlap must not take each other's members for their own.
+            name.extend(hosts.iter().map(|entry| format!("\n{}", entry.host)));
+        }
+        let port = port.unwrap_or_else(|| derive_port(&name));
         let member = |(id, entry): (usize, &HostEntry)| {
             let key = secret.key(&name, &Role::Peer.name(id)).public();
             Ok(Member::new(Role::Peer, id, entry.address(port).map_err(|why| anyhow!(why))?, key))
@@ -75,33 +77,34 @@ impl Job {
 }
 
 /// The secret plays no part, so a machine with the wrong one finds the others and is told.
-fn derive_port(name: &str, hosts: &[HostEntry]) -> u16 {
+fn derive_port(name: &str) -> u16 {
     let mut hasher = blake3::Hasher::new_derive_key("bucketline fetch port v1");
-    hasher.update(name.as_bytes()).update(&(hosts.len() as u64).to_le_bytes());
+    hasher.update(name.as_bytes());
     let [a, b, c, d, ..] = *hasher.finalize().as_bytes();
     DERIVED_PORTS.start + (u32::from_le_bytes([a, b, c, d]) % DERIVED_PORTS.len() as u32) as u16
-}
-
-fn unsigned(source: &str) -> &str {
-    let is_signed = |query: &str| SIGNED.iter().any(|word| query.to_lowercase().contains(word));
-    match source.trim().split_once('?') {
-        Some((bare, query)) if is_signed(query) => bare,
-        _ => source.trim(),
-    }
 }
 
 #[cfg(test)]
 mod tests {
     use bucketline_node::cluster::parse_hosts;
+    use bucketline_protocol::ProtocolKind;
 
     use super::*;
 
     #[test]
-    fn a_port_follows_the_source_but_not_its_signature() {
-        let hosts = parse_hosts("a,b").unwrap();
-        let port = |source| derive_port(unsigned(source), &hosts);
-        assert_eq!(port("https://h/a"), 27_926, "members of other releases expect this port");
-        assert_eq!(port("https://h/a?X-Amz-Signature=1"), port("https://h/a"));
-        assert_ne!(port("https://h/a?id=1"), port("https://h/a?id=2"));
+    fn the_port_and_the_keys_follow_the_hosts_and_the_data() {
+        let first = |hosts, data| {
+            let settings = Settings::new(ProtocolKind::Witness, 2, None, None).unwrap();
+            let naming = Naming { given: None, launched_as: Some("7.0"), data };
+            let secret = Secret::new(b"0123456789abcdef").unwrap();
+            let job = Job::new(secret, &naming, &parse_hosts(hosts).unwrap(), None, settings);
+            let job = job.unwrap();
+            (job.cluster.peers()[0].address().port(), job.peer_key(1).public())
+        };
+        let (port, key) = first("a,b", "x");
+        assert_eq!(port, 27_700, "members of other releases expect this port");
+        for (other_port, other_key) in [first("a,c", "x"), first("a,b", "y")] {
+            assert!(other_port != port && other_key != key);
+        }
     }
 }

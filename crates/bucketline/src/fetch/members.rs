@@ -82,9 +82,12 @@ fn list(hosts: Option<&str>, task: Option<&Task>) -> anyhow::Result<Option<Vec<H
         (None, Some(task)) if task.tasks.is_some() && task.tasks == task.local_tasks => {
             parse("127.0.0.1")
         }
-        (None, Some(Task { launcher, .. })) => {
-            warn!("{launcher} does not name its machines, so nothing is shared; give --hosts");
-            return Ok(None);
+        (None, Some(Task { launcher, local_tasks, .. })) => {
+            warn!("{launcher} does not name its machines, so they share nothing; give --hosts");
+            if local_tasks.is_none_or(|tasks| tasks == 1) {
+                return Ok(None);
+            }
+            parse("127.0.0.1")
         }
         (None, None) => return Ok(None),
     };

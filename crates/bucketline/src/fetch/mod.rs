@@ -12,6 +12,7 @@ mod members;
 mod port;
 mod scheduler;
 mod secret;
+mod selection;
 mod siblings;
 
 use std::{
@@ -85,15 +86,19 @@ async fn join(args: &Args) -> anyhow::Result<Option<Membership>> {
     let at_least_one = (matches!(peers, 2 | 3) && group.liars.unwrap_or(0) == 0).then_some(1);
     let faults = group.faults.or(at_least_one);
     let settings = Settings::new(ProtocolKind::Witness, peers, faults, group.liars)?;
+    let settings = settings.with_scaled_chunks(true);
     if args.download.tree.dry_run {
         return args.download.dry_run(settings, |_| None).await.map(|()| None);
     }
-    let wish = Wish::new(&args.download.selection());
+    let wish = Wish::new(selection::fingerprint(&args.download));
     let (calls, callers) = mpsc::channel(MOST_FOLLOWERS);
     let mut options = args.download.sharing.peer_options();
 
     let (members, secret) = match (members, secret) {
         (Some(members), Some(secret)) => (members, secret),
+        (Some(members), None) if peers == 1 && members.other_tasks > 0 => {
+            (members, Secret::of_this_user().or_usage()?)
+        }
         (_, None) if peers > 1 => {
             return Err(usage(format!(
                 "the {peers} machines need a secret to know each other by; make one with \
@@ -114,7 +119,7 @@ async fn join(args: &Args) -> anyhow::Result<Option<Membership>> {
     let naming = Naming {
         given: group.job.as_deref(),
         launched_as: task.as_ref().and_then(|task| task.job.as_deref()),
-        source: args.download.source.name(),
+        data: &selection::outline(&args.download),
     };
     let job = Job::new(secret, &naming, &members.hosts, group.port, settings).or_usage()?;
     loop {
@@ -192,5 +197,15 @@ async fn fetch(args: &Args, member: &Membership, stop: &CancellationToken) -> an
         }
     };
     let run = Run { peer, target, inputs: args.inputs(), round: None, options };
-    run.carry_out(&args.download, on_whole, stop.cancelled()).await
+    run.carry_out(&args.download, on_whole, stop.cancelled()).await.map_err(|error| {
+        if peer.cluster().peers().len() == 1
+            || !error.to_string().contains("another peer is writing")
+        {
+            return error;
+        }
+        usage(format_args!(
+            "another process is writing {target:?}. DEST belongs on each machine's own disk; on a \
+             shared file system, fetch on one machine only"
+        ))
+    })
 }

@@ -2,7 +2,13 @@
 //!
 //! The derivation is a format: machines with different releases must arrive at the same keys.
 
-use std::{fmt, fs::File, io::Read, path::Path};
+use std::{
+    fmt,
+    fs::File,
+    io::{Read, Write},
+    os::unix::fs::MetadataExt,
+    path::Path,
+};
 
 use anyhow::{Context, ensure};
 use bucketline_net::SecretKey;
@@ -37,6 +43,24 @@ impl Secret {
         }
     }
 
+    /// A secret that only this user's processes on this machine know, made on first use. It lets
+    /// the tasks of one machine find each other when the user gave none.
+    pub(super) fn of_this_user() -> anyhow::Result<Self> {
+        let (user, dir) = (rustix::process::geteuid().as_raw(), std::env::temp_dir());
+        let path = dir.join(format!("bucketline-{user}.secret"));
+        let find = || {
+            let mut new = tempfile::NamedTempFile::new_in(&dir)?;
+            new.write_all(SecretKey::generate().to_secret_text().as_bytes())?;
+            // If there is one already, that is the one.
+            let _ = new.persist_noclobber(&path);
+            let found = path.symlink_metadata()?;
+            let is_private = found.is_file() && found.uid() == user && found.mode() & 0o077 == 0;
+            ensure!(is_private, "it is not this user's private file");
+            Self::read(&path)
+        };
+        find().with_context(|| format!("cannot use {}; set {VARIABLE}", path.display()))
+    }
+
     fn read(path: &Path) -> anyhow::Result<Self> {
         let mut bytes = Vec::new();
         // The path is not shown: it may be the secret itself, typed in the wrong place.
@@ -50,7 +74,7 @@ impl Secret {
         }
     }
 
-    fn new(bytes: &[u8]) -> anyhow::Result<Self> {
+    pub(super) fn new(bytes: &[u8]) -> anyhow::Result<Self> {
         let bytes = bytes.trim_ascii();
         ensure!(
             bytes.len() >= SHORTEST,

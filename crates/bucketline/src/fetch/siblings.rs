@@ -31,8 +31,8 @@ pub(super) struct Wish {
 }
 
 impl Wish {
-    pub(super) fn new(selection: &str) -> Self {
-        Self { version: 1, data: blake3::hash(selection.as_bytes()).to_string() }
+    pub(super) fn new(fingerprint: String) -> Self {
+        Self { version: 1, data: fingerprint }
     }
 }
 

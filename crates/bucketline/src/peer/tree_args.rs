@@ -17,13 +17,13 @@ pub(crate) struct TreeArgs {
     /// Fetch the files that this lists: paths under the source, or URLs, with optional digests.
     /// The output of sha256sum is one form
     #[arg(long, value_name = "FILE")]
-    pub(super) manifest: Option<PathBuf>,
+    pub(crate) manifest: Option<PathBuf>,
     /// Fetch only files that match, such as '*.json' or 'onnx/'. May be repeated
     #[arg(long, value_name = "GLOB")]
-    include: Vec<String>,
+    pub(crate) include: Vec<String>,
     /// Leave out files that match, even if they are included. May be repeated
     #[arg(long, value_name = "GLOB")]
-    exclude: Vec<String>,
+    pub(crate) exclude: Vec<String>,
     /// Remove from the output what the source does not list, except what the globs leave out
     #[arg(long, conflicts_with = "hf_cache")]
     pub(crate) delete: bool,

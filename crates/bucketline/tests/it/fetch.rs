@@ -139,6 +139,32 @@ fn tasks_on_one_machine_fetch_once_whether_or_not_they_share_a_destination() {
 }
 
 #[test]
+fn the_tasks_of_a_single_machine_need_no_secret() {
+    let fetch = Fetch::new();
+    let ranks = "OMPI_COMM_WORLD_SIZE=3 OMPI_COMM_WORLD_LOCAL_SIZE=3";
+    let start = |dest| fetch.start(ranks, dest, &format!("--port {}", fetch.ports.base));
+    let twin = start("out-0");
+    fetch.all_share(vec![start("out-0"), start("out-1")]);
+    twin.finish().exits(0);
+}
+
+#[test]
+fn a_task_never_takes_what_another_endpoint_gave() {
+    let fetch = Fetch::new();
+    let flags = format!("{} --id 1 --faults 0 --join-window 5m", fetch.hosts(2));
+    let start = |endpoint: u8, dest, flags: &str| {
+        fetch.start(&format!("{SECRET} HF_ENDPOINT=http://127.0.0.{endpoint}"), dest, flags)
+    };
+    let first = start(1, "out-0", &flags);
+    has_said(&first, "this is peer 1");
+    let other = start(2, "other", &flags);
+    has_said(&other, "waiting for another task");
+    fetch.all_share(vec![first, start(1, "out-1", &flags.replace("--id 1", "--id 2"))]);
+    has_said(&other, "this is peer 1");
+    assert!(!fetch.sandbox.path("other").exists());
+}
+
+#[test]
 fn two_jobs_on_the_same_machines_keep_apart_even_if_they_derive_one_port() {
     let jobs = [Fetch::new(), Fetch::new()];
     let name = format!("test-{}", jobs[0].ports.base);

@@ -10,6 +10,7 @@ mod identity;
 mod init;
 mod live;
 mod oracle;
+mod own_source;
 mod plan;
 mod progress;
 mod protocols;
