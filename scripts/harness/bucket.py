@@ -27,8 +27,8 @@ MODEL = {
 
 
 class Bucket(ThreadingHTTPServer):
-    def __init__(self, host: str, sizes: dict[str, int]) -> None:
-        super().__init__((host, 0), Handler)
+    def __init__(self, host: str, sizes: dict[str, int], port: int) -> None:
+        super().__init__((host, port), Handler)
         self.objects = {key: random.Random(key).randbytes(size) for key, size in sizes.items()}
         self.tags = {key: hashlib.md5(data).hexdigest() for key, data in self.objects.items()}
         self.endpoint = f"http://{host}:{self.server_address[1]}"
@@ -121,8 +121,8 @@ class Handler(BaseHTTPRequestHandler):
 
 
 @contextmanager
-def serve(host: str, sizes: dict[str, int]) -> Iterator[Bucket]:
-    with Bucket(host, sizes) as bucket:
+def serve(host: str, sizes: dict[str, int], port: int = 0) -> Iterator[Bucket]:
+    with Bucket(host, sizes, port) as bucket:
         threading.Thread(target=bucket.serve_forever, daemon=True).start()
         try:
             yield bucket
