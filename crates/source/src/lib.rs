@@ -17,6 +17,8 @@ mod testing;
 mod usage;
 mod wire;
 
+#[cfg(fuzzing)]
+pub use client::read_as_response;
 pub use client::{
     Accounts, Delivery, Document, FailedGet, Header, ListedTree, ObjectInfo, Reader, Source,
     SourceOptions, SourceUrl, Tree, tree,

@@ -32,6 +32,8 @@ pub use self::accounts::Accounts;
 pub use self::catalog::{ListedTree, Tree};
 use self::clock::StatedWaits;
 use self::http::Http;
+#[cfg(fuzzing)]
+pub use self::http::read_as_response;
 pub use self::http::{Document, FailedGet};
 pub use self::info::ObjectInfo;
 use self::meter::Meter;

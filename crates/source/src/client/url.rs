@@ -22,6 +22,9 @@ const UNSENDABLE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>');
 const ESCAPED_IN_NAMES: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
+/// How paths end that name a program, and so do not say which object it serves.
+const SCRIPTS: &str = "download dl get fetch php cgi asp aspx ashx jsp do";
+
 /// The parameters with which the large stores sign. Resume state depends on these two lists.
 const STORE_PREFIXES: [&str; 3] = ["x-amz-", "x-goog-", "x-oss-"];
 const STORE_NAMES: &str = "signature expires awsaccesskeyid googleaccessid key-pair-id policy \
@@ -135,6 +138,10 @@ impl SourceUrl {
         let kept =
             self.pairs().filter(|(name, pair)| !(pair.is_empty() || is_signed && signs(name)));
         let mut kept: Vec<_> = kept.collect();
+        // At a script with no other parameter, the token must be what chooses the object.
+        if kept.is_empty() && self.is_script() {
+            kept.extend(self.pairs().filter(|(name, _)| name == "token" || name == "jwt"));
+        }
         kept.sort_by(|one, other| one.0.cmp(&other.0));
         let (path, parameters) =
             self.parsed.path().split_once(';').unwrap_or((self.parsed.path(), ""));
@@ -147,6 +154,11 @@ impl SourceUrl {
             identity.push_str(&format!("?{:.16}", hash.as_str()));
         }
         short_identity(&identity)
+    }
+
+    fn is_script(&self) -> bool {
+        let last = self.parsed.path().trim_end_matches('/').rsplit(['/', '.']).next();
+        last.is_none_or(|last| last.is_empty() || is_among(&last.to_lowercase(), SCRIPTS))
     }
 
     /// Each parameter of the query, after its name in lower case.
@@ -290,6 +302,10 @@ mod tests {
             "a;v=2",
             "a/b",
             "a%2Fb",
+            "get.php?token=1",
+            "get.php?token=2",
+            "download?token=1",
+            "download?token=2",
             &long,
             &long[2..],
         ];

@@ -151,8 +151,8 @@ async fn a_ca_file_is_read_as_people_save_it_or_refused_by_name() {
 async fn a_query_is_sent_as_given_by_the_user_and_by_a_redirect() {
     const QUERY: &str = "?name=it's&f=UTF-8''a%2fb&x={1}|[2]^`~*&sig=a+b/c==";
     let origin = Origin::new(|request| match request.target.split_at(2) {
-        ("/a", QUERY) => Response::redirect(format!("/b{QUERY}#part")),
-        ("/b", QUERY) => good(request),
+        ("/a", QUERY) => Response::redirect(format!("/b é{QUERY}#part")),
+        ("/b", rest) if rest.strip_prefix("%20%C3%A9") == Some(QUERY) => good(request),
         _ => Response::status(403),
     });
     let url: SourceUrl = origin.url(&format!("/a{QUERY}")).parse().unwrap();

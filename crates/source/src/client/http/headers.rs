@@ -39,14 +39,20 @@ pub(super) struct ContentRange {
 impl ContentRange {
     /// Reads `bytes FIRST-LAST/TOTAL`, if that is a range of at least a byte within the total.
     pub(super) fn parse(text: &str) -> Option<Self> {
-        let (unit, rest) = text.trim().split_once([' ', '='])?;
+        let (unit, rest) = text.split_at(text.find(|letter: char| letter.is_ascii_digit())?);
+        // Like curl, take the unit as old servers write it, or leave it out.
+        let unit = unit.trim().trim_end_matches([':', '=']);
         let (range, total) = rest.split_once('/')?;
         let (first, last) = range.split_once('-')?;
         let (start, last) = (number(first)?, number(last)?);
         let total = if total.trim() == "*" { None } else { Some(number(total)?) };
         let bound = total.unwrap_or(wire::MAX_BITS / 8);
         let sound = start <= last && last < bound && bound <= wire::MAX_BITS / 8;
-        (sound && unit.eq_ignore_ascii_case("bytes")).then(|| Self { start, end: last + 1, total })
+        (sound && (unit.is_empty() || unit.eq_ignore_ascii_case("bytes"))).then(|| Self {
+            start,
+            end: last + 1,
+            total,
+        })
     }
 }
 

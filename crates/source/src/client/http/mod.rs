@@ -9,6 +9,8 @@ mod body;
 mod dial;
 mod digests;
 mod document;
+#[cfg(any(test, fuzzing))]
+mod fuzzing;
 mod gate;
 mod headers;
 mod lanes;
@@ -35,6 +37,8 @@ use tracing::warn;
 
 use self::dial::Dialer;
 pub use self::document::{Document, FailedGet};
+#[cfg(fuzzing)]
+pub use self::fuzzing::read_as_response;
 use self::gate::Gate;
 pub(super) use self::headers::UNVERSIONED;
 use self::lanes::{probe_lane, read_lane};

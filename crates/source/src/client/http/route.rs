@@ -17,7 +17,7 @@ use futures_util::future::BoxFuture;
 use http::header::{self, HeaderMap, HeaderValue};
 use http::request::Parts;
 use http::{Method, Request, StatusCode};
-use percent_encoding::percent_decode_str;
+use percent_encoding::{CONTROLS, percent_decode_str, percent_encode};
 use tokio::time::timeout;
 use tracing::debug;
 
@@ -199,7 +199,7 @@ impl Route {
             }
             match (status, response.headers.get(header::LOCATION)) {
                 (416, _) if headers.contains_key(header::RANGE) => return Ok(response),
-                (301..=303 | 307 | 308, Some(location)) => {
+                (300..=303 | 307 | 308, Some(location)) => {
                     self.redirect(hop, location).map_err(|failure| (failure, status))?;
                     hop.stated.add(response.status, &response.headers);
                 }
@@ -270,7 +270,8 @@ impl Route {
 
     fn redirect(&self, hop: &mut Hop, location: &HeaderValue) -> Result<(), Failure> {
         let bad = |to| Failure::fatal(ErrorKind::Protocol, format_args!("it redirects {to}"));
-        let url = str::from_utf8(location.as_bytes()).ok().and_then(|to| hop.url.join(to));
+        // Bytes that are not ASCII are escaped as they stand, whatever their encoding.
+        let url = hop.url.join(&percent_encode(location.as_bytes(), CONTROLS).to_string());
         let url = url.ok_or_else(|| bad("to something other than an http or https URL"))?;
         if (hop.url.parsed().scheme(), url.parsed().scheme()) == ("https", "http") {
             return Err(bad("from https to plain http, which is not followed"));

@@ -11,14 +11,20 @@ fn headers(pairs: &[(&'static str, &str)]) -> HeaderMap {
 #[test]
 fn content_ranges_as_origins_write_them() {
     let right = Some(ContentRange { start: 5, end: 10, total: Some(10) });
-    for text in ["bytes 5-9/10", " Bytes  5 - 9 / 10 ", "bytes=5-9/10", "bytes 05-09/010"] {
+    for text in [
+        "bytes 5-9/10",
+        " Bytes  5 - 9 / 10 ",
+        "bytes=5-9/10",
+        "bytes: 5-9/10",
+        "5-9/10",
+        "bytes 05-09/010",
+    ] {
         assert_eq!(ContentRange::parse(text), right, "{text}");
     }
     let unstated = Some(ContentRange { start: 5, end: 10, total: None });
     assert_eq!(ContentRange::parse("bytes 5-9/*"), unstated);
     for text in [
         "",
-        "5-9/10",
         "items 5-9/10",
         "bytes */10",
         "bytes 5-9/",
