@@ -68,18 +68,26 @@ impl Mirrors {
             let now = Instant::now();
             let start_at =
                 if running.is_empty() { ready_at[next] } else { ready_at[next].max(spare_at) };
-            if start_at <= now {
+            let is_full = running.len() >= count + 2;
+            if start_at <= now && !is_full {
                 if !running.is_empty() {
                     retry.warn_if_stalled_at(now);
                 }
-                let attempt = timeout(limit, attempt(next));
+                // The clock gives up sooner, unless a redirect or another connection restarts it.
+                let attempt = timeout(2 * limit, attempt(next));
                 running.push(async move { (next, attempt.await.unwrap_or(Err(Failure::Silent))) });
                 under_way[next] += 1;
                 spare_at = now + limit / (count as u32 + 2);
             } else if running.is_empty() {
                 retry.announce_wait_until(start_at);
             }
-            let wake_at = if start_at <= now { spare_at } else { start_at };
+            let wake_at = if is_full {
+                retry.last_moment()
+            } else if start_at <= now {
+                spare_at
+            } else {
+                start_at
+            };
             tokio::select! {
                 biased;
                 Some((mirror, result)) = running.next() => match result {

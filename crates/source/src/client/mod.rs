@@ -153,7 +153,7 @@ impl Source {
     }
 
     /// Makes one plain `GET` of `url` over an HTTP source's connections, and follows its redirects.
-    /// It is not repeated, takes at most the timeout, and fails on a body of over `max_bytes`.
+    /// It is not retried, takes at most the timeout, and fails on a body of over `max_bytes`.
     #[doc(hidden)]
     pub async fn get_once(&self, url: &SourceUrl, max_bytes: u64) -> Result<Document, FailedGet> {
         let Backend::Http(http) = &self.backend else {

@@ -30,13 +30,17 @@ const STORE_PREFIXES: [&str; 3] = ["x-amz-", "x-goog-", "x-oss-"];
 const STORE_NAMES: &str = "signature expires awsaccesskeyid googleaccessid key-pair-id policy \
     sig se st sp spr sr sv skoid sktid skt ske sks skv";
 
+/// The parameters that go with Azure's `sig`.
+const AZURE_NAMES: &str =
+    "se st sp spr sr sv skoid sktid skt ske sks skv ss srt si sip ses sdd saoid suoid scid";
+
 /// Parameters that hold a credential, at other stores, CDNs and servers.
 const CREDENTIALS: &str = "sig signature hmac token access_token private_token auth_token authorization \
     auth auth_key api_key apikey jwt __token__ hdnts hdnea temp_url_sig q-signature security-token";
 
 /// Parameters that go with a credential, and say nothing of which object is meant.
-const CREDENTIAL_TERMS: &str = "expires expire expiry exp md5 keyname urlprefix ossaccesskeyid \
-    temp_url_expires ss srt si sip ses sdd saoid suoid scid q-sign-algorithm q-ak q-sign-time \
+const CREDENTIAL_TERMS: &str = "expires expire expiry keyname urlprefix ossaccesskeyid \
+    temp_url_expires q-sign-algorithm q-ak q-sign-time \
     q-key-time q-header-list q-url-param-list x-xet-cas-uid";
 
 /// `text` as one part of a path, or as one value of a query.
@@ -130,13 +134,11 @@ impl SourceUrl {
 
     /// Which object this is, whatever the host, the signature and the spelling. The rest of the
     /// query is hashed, since it may hold a secret under a name that is not known here.
-    pub(super) fn identity(&self) -> String {
-        let is_signed = self.is_signed();
-        let signs = |name: &str| {
-            is_credential(name) || signs_at_a_store(name) || is_among(name, CREDENTIAL_TERMS)
-        };
-        let kept =
-            self.pairs().filter(|(name, pair)| !(pair.is_empty() || is_signed && signs(name)));
+    ///
+    /// A file name in the object's `disposition` counts if the path does not give it, since a
+    /// credential may be what chose the file.
+    pub(super) fn identity(&self, disposition: Option<&str>) -> String {
+        let kept = self.pairs().filter(|(name, pair)| !pair.is_empty() && !self.signs(name, pair));
         let mut kept: Vec<_> = kept.collect();
         // At a script with no other parameter, the token must be what chooses the object.
         if kept.is_empty() && self.is_script() {
@@ -147,13 +149,31 @@ impl SourceUrl {
             self.parsed.path().split_once(';').unwrap_or((self.parsed.path(), ""));
         let is_hidden = |it: &&str| !it.is_empty() && !it.to_lowercase().starts_with("jsessionid=");
         let hidden = parameters.split(';').filter(is_hidden).chain(kept.iter().map(|it| it.1));
-        let hidden: Vec<_> = hidden.map(spelled_plainly).collect();
+        let mut hidden: Vec<_> = hidden.map(spelled_plainly).collect();
+        let named = disposition.and_then(|it| it.split_once("filename")?.1.split_once('='));
+        let named = named.and_then(|(_, rest)| rest.split(';').next()?.rsplit("''").next());
+        let named = named.map(|name| spelled_plainly(name.trim_matches(['"', ' '])));
+        let last = path.rsplit('/').next().map(spelled_plainly);
+        hidden.extend(named.filter(|name| self.is_signed() && Some(name) != last.as_ref()));
         let mut identity = path.split('/').map(spelled_plainly).collect::<Vec<_>>().join("/");
         if !hidden.is_empty() {
             let hash = blake3::hash(hidden.join("&").as_bytes()).to_hex();
             identity.push_str(&format!("?{:.16}", hash.as_str()));
         }
         short_identity(&identity)
+    }
+
+    /// Whether a parameter is part of the signature. A short name is so only beside its own scheme.
+    fn signs(&self, name: &str, pair: &str) -> bool {
+        let has = |wanted: &str| self.pairs().any(|(name, _)| name == wanted);
+        let value = pair.split_once('=').unwrap_or_default().1;
+        match name {
+            _ if !self.is_signed() => false,
+            "md5" => !self.pairs().any(|(name, _)| is_credential(&name)),
+            "exp" => value.len() >= 10 && value.bytes().all(|byte| byte.is_ascii_digit()),
+            _ if is_among(name, AZURE_NAMES) => has("sig"),
+            _ => is_credential(name) || signs_at_a_store(name) || is_among(name, CREDENTIAL_TERMS),
+        }
     }
 
     fn is_script(&self) -> bool {
@@ -279,7 +299,7 @@ mod tests {
 
     #[test]
     fn an_identity_is_the_path_and_the_unsigned_query() {
-        let identity = |text: &str| text.parse::<SourceUrl>().unwrap().identity();
+        let identity = |text: &str| text.parse::<SourceUrl>().unwrap().identity(None);
         assert_eq!(identity("https://me:pw@one.example/a/shard%2d00"), "/a/shard-00");
         for signed in [
             "?X-Amz-Date=1&X-Amz-Signature=f00&id=7&v=2",
@@ -304,6 +324,10 @@ mod tests {
             "a%2Fb",
             "get.php?token=1",
             "get.php?token=2",
+            "a?exp=1&token=t",
+            "a?exp=2&token=t",
+            "a?st=1&token=t",
+            "a?md5=3&token=t",
             "download?token=1",
             "download?token=2",
             &long,

@@ -69,6 +69,24 @@ async fn an_expired_redirect_is_resolved_again_and_no_secret_is_told() {
 }
 
 #[tokio::test]
+async fn any_sign_of_expiry_leads_back_to_the_first_url() {
+    let expiries: [fn() -> Response; 3] = [
+        || Response::status(618),
+        || Response::redirect("/login"),
+        || Response::new(200, "Log in".into()),
+    ];
+    for expired in expiries {
+        let origin = Origin::new(move |request| match (&*request.target, request.index) {
+            ("/first", index) => Response::redirect(format!("/signed-{index}")),
+            ("/signed-0", 2..) => expired(),
+            ("/login", _) => Response::new(200, "Log in".into()),
+            _ => good(request),
+        });
+        fetch_all(&source(&origin.url("/first"), |_| {})).await.unwrap();
+    }
+}
+
+#[tokio::test]
 async fn credentials_stay_behind_on_every_hop_after_another_host() {
     let away_url = Arc::new(OnceLock::<String>::new());
     let away_later = away_url.clone();

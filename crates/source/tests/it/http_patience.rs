@@ -124,14 +124,55 @@ async fn progress_on_one_connection_keeps_another_from_timing_out() {
 async fn a_connection_that_crawls_is_replaced_with_a_warning() {
     logs::capture();
     let data = noise(1 << 20, 1);
-    let origin = Origin::serving(&data, |request, response| match request.index {
-        1 => response.ending(Ending::Drip),
-        _ => response,
+    let case = async |framed: fn(Response) -> Response| {
+        let origin = Origin::serving(&data, move |request, response| match request.index {
+            1 => framed(response).ending(Ending::Drip),
+            _ => response,
+        });
+        let mut reader = origin.open_with(hasty).await.unwrap();
+        fetch(&mut reader, &data, &[all(&data)]).await.unwrap();
+        reader.usage().bits
+    };
+    let (declared, _) = tokio::join!(case(|response| response), case(Response::chunked));
+    assert_eq!(logs::text().matches("bytes a second; trying a new connection").count(), 2);
+    assert_eq!(declared, all(&data).len() + 8);
+}
+
+#[tokio::test]
+async fn an_edge_that_falls_silent_is_left_for_the_one_that_the_origin_names_next() {
+    let data = noise(1000, 1);
+    let case = async |hold: fn(Response) -> Response| {
+        let origin = Origin::serving(&data, move |it, response| match (&*it.target, it.index) {
+            ("/object", index) => Response::redirect(format!("/edge-{index}")),
+            ("/edge-0", 2..) => hold(response),
+            _ => response,
+        });
+        fetch(&mut origin.open_with(hasty).await.unwrap(), &data, &[all(&data)]).await.unwrap();
+        assert_eq!(origin.log().len(), 5);
+    };
+    tokio::join!(
+        case(|response| response.head_after(&CancellationToken::new())),
+        case(|response| response.ending(Ending::StallAfter(10))),
+    );
+}
+
+#[tokio::test]
+async fn each_slow_hop_of_a_redirect_has_the_timeout_to_itself() {
+    let origin = Origin::serving(&noise(1000, 1), |request, response| {
+        let release = CancellationToken::new();
+        let later = release.clone();
+        tokio::spawn(async move {
+            tokio::time::sleep(Duration::from_millis(1500)).await;
+            later.cancel();
+        });
+        match &*request.target {
+            "/object" => Response::redirect("/second"),
+            "/second" => Response::redirect("/third"),
+            _ => response,
+        }
+        .head_after(&release)
     });
-    let mut reader = origin.open_with(hasty).await.unwrap();
-    fetch(&mut reader, &data, &[all(&data)]).await.unwrap();
-    assert!(logs::text().contains("bytes a second; trying a new connection"));
-    assert_eq!(reader.usage().bits, all(&data).len() + 8);
+    origin.open_with(|it| it.timeout = Duration::from_secs(4)).await.unwrap();
 }
 
 #[tokio::test]

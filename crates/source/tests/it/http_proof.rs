@@ -3,7 +3,7 @@
 use bucketline_source::ErrorKind;
 use bytes::Bytes;
 
-use crate::origin::{Ending, Origin, Request, Response};
+use crate::origin::{Ending, Origin, Request, Response, source};
 use crate::support::*;
 
 #[tokio::test]
@@ -31,7 +31,13 @@ async fn a_claim_that_an_object_is_empty_or_one_byte_needs_a_plain_request() {
 
 #[tokio::test]
 async fn a_plain_answer_that_shows_no_length_proves_nothing() {
-    let answers: [fn() -> Response; 4] = [
+    let answers: [fn() -> Response; 5] = [
+        || {
+            Response::status(200)
+                .without("content-length")
+                .with("transfer-encoding", "identity")
+                .ending(Ending::DropAfter(0))
+        },
         || Response::status(416),
         || Response::status(204),
         || Response::status(200).without("content-length").ending(Ending::DropAfter(0)),
@@ -90,6 +96,48 @@ async fn an_undeclared_body_that_breaks_off_is_discarded_and_less_is_asked_for()
     });
     let result = fetch(&mut hopeless.open().await.unwrap(), &data, &[all(&data)]).await;
     fails(result, ErrorKind::Unavailable, "keep breaking off");
+}
+
+#[tokio::test]
+async fn one_short_body_that_breaks_off_does_not_shorten_all_later_requests() {
+    let data = noise(8 << 20, 1);
+    let origin = Origin::serving(&data, |request, response| match request.index {
+        1 => response.chunked().ending(Ending::DropAfter(100)),
+        _ => response.chunked(),
+    });
+    let mut reader = origin.open().await.unwrap();
+    fetch(&mut reader, &data, &[bytes(0, 5000)]).await.unwrap();
+    fetch(&mut reader, &data, &[all(&data)]).await.unwrap();
+    assert!(origin.ranges().len() <= 3 + 10, "{:?}", origin.ranges());
+}
+
+#[tokio::test]
+async fn a_document_whose_end_is_not_marked_must_be_json_or_come_twice() {
+    let origin = Origin::new(|request| {
+        let text = if request.target == "/json" { "{\"USD\": 1.2345}" } else { "USD,1.2345" };
+        let cut = if request.index == 0 { 7 } else { usize::MAX };
+        Response::new(200, text.into()).without("content-length").ending(Ending::DropAfter(cut))
+    });
+    let client = source(&origin.url("/"), |_| {});
+    let get = async |path| client.get_once(&origin.url(path).parse().unwrap(), 99).await;
+    fails(get("/csv").await.map_err(|it| it.error), ErrorKind::Unavailable, "cut short");
+    assert_eq!(get("/csv").await.unwrap().body, "USD,1.2345");
+    assert!(get("/json").await.is_ok() && origin.log().len() == 5);
+}
+
+#[tokio::test]
+async fn files_that_only_a_token_chooses_are_told_apart_by_their_names() {
+    let origin = Origin::serving(&noise(9, 1), |request, response| {
+        let name = request.target.split(['=', '.']).nth(1).unwrap();
+        response.with("content-disposition", format!("attachment; filename=\"{name}\""))
+    });
+    let identity = async |token| {
+        let source = source(&origin.url(&format!("/file?token={token}")), |_| {});
+        source.open(None).await.unwrap().info().identity.clone()
+    };
+    assert_ne!(identity("a.1").await, identity("b.1").await);
+    assert_eq!(identity("a.1").await, identity("a.2").await);
+    assert_eq!(identity("file.1").await, "/file");
 }
 
 /// Serves `data` without ever stating its total, and answers `HEAD` with a length of `head`.

@@ -29,6 +29,10 @@ use crate::error::printable;
 /// A proxy is near, so one that takes no connection in this time is not going to.
 const PROXY_PATIENCE: Duration = Duration::from_secs(5);
 
+/// The time that a proxy has to reach the origin. It is under a third of the default timeout, so that
+/// the first warning of a stall names the proxy.
+const TUNNEL_PATIENCE: Duration = Duration::from_secs(8);
+
 /// Object stores send a header for each item of an object's metadata.
 const MAX_HEADERS: usize = 512;
 
@@ -112,7 +116,7 @@ impl Dialer {
     async fn through(&self, proxy: &Proxy, origin: &Endpoint) -> Result<Stream, Failure> {
         let connected = timeout(PROXY_PATIENCE, self.connect(&proxy.endpoint)).await;
         let silent = || Failure::Broken("cannot connect: it does not answer".into());
-        let mut stream = match connected.unwrap_or_else(|_| Err(silent())) {
+        let stream = match connected.unwrap_or_else(|_| Err(silent())) {
             // One that has never worked is more likely a stale setting than an outage.
             Err(Failure::Broken(why)) if !proxy.has_worked.load(Relaxed) => {
                 let why = format!("{why}; correct that variable, or add the host to no_proxy");
@@ -121,6 +125,16 @@ impl Dialer {
             connected => connected?,
         };
         proxy.has_worked.store(true, Relaxed);
+        let opened = timeout(TUNNEL_PATIENCE, self.greet(stream, proxy, origin)).await;
+        opened.unwrap_or_else(|_| Err(Failure::Broken("it opens no way to the origin".into())))
+    }
+
+    async fn greet(
+        &self,
+        mut stream: Stream,
+        proxy: &Proxy,
+        origin: &Endpoint,
+    ) -> Result<Stream, Failure> {
         if proxy.endpoint.is_secure {
             stream = self.secure(stream, &proxy.endpoint).await?;
         }

@@ -51,7 +51,7 @@ impl Http {
         let mut retry = Retry::new(meter);
         loop {
             let answer = Mirrors::single().insist(&mut retry, |_| route.get(None)).await?;
-            match read(answer.response, max_bytes, meter.source.timeout).await {
+            match read_whole(&route, answer.response, max_bytes).await {
                 Ok(document) => {
                     retry.progressed();
                     return Ok(document);
@@ -88,12 +88,38 @@ impl Http {
         meter: &Arc<Meter>,
     ) -> Result<Document, FailedGet> {
         let (route, limit) = (Route::new(self, url, None, meter.clone()), meter.source.timeout);
-        let attempt = async { read(route.get(None).await?.response, max_bytes, limit).await };
+        let attempt =
+            async { read_whole(&route, route.get(None).await?.response, max_bytes).await };
         timeout(limit, attempt).await.unwrap_or(Err(Failure::Silent)).map_err(|failure| {
             let wait = if let Failure::Busy(_, wait) = failure { wait } else { None };
             FailedGet { error: failure.into_error(), status: route.last_status(), wait }
         })
     }
+}
+
+/// Reads `response`. If only the closing of its connection ends it, a cut would not show, so it must
+/// be a JSON object or list, which shows its own end, or else come the same a second time.
+async fn read_whole(
+    route: &Route,
+    response: Response,
+    max_bytes: u64,
+) -> Result<Document, Failure> {
+    let (is_marked, limit) = (response.marks_its_end(), route.meter.source.timeout);
+    let first = read(response, max_bytes, limit).await?;
+    let is_json = || {
+        matches!(first.body.trim_ascii_start().first(), Some(b'{' | b'['))
+            && serde_json::from_slice::<serde::de::IgnoredAny>(&first.body).is_ok()
+    };
+    if is_marked || is_json() {
+        return Ok(first);
+    }
+    let again = timeout(limit, route.get(None)).await.or(Err(Failure::Silent))??.response;
+    let is_marked = again.marks_its_end();
+    let second = read(again, max_bytes, limit).await?;
+    if is_marked || second.body == first.body {
+        return Ok(second);
+    }
+    Err(Failure::Broken("its answers give no length and differ, so one may be cut short".into()))
 }
 
 async fn read(

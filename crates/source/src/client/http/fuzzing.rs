@@ -42,7 +42,9 @@ pub fn read_as_response(input: &[u8]) {
 
     let base: SourceUrl = "http://host.example/a?b".parse().expect("it is a URL");
     if let Some(url) = text(&headers, "location").and_then(|location| base.join(&location)) {
-        assert!(is_short_and_plain(&url.identity()));
+        assert!(is_short_and_plain(
+            &url.identity(text(&headers, "content-disposition").as_deref())
+        ));
     }
     let proxies = Proxies::read(|name| text(&headers, name));
     let _ = proxies.to(&Endpoint::new(true, "host.example", 443));

@@ -151,7 +151,7 @@ impl Http {
         // Origins describe an empty object in many ways, and there is only one.
         let mut info = ObjectInfo::new(8 * object.bytes, 8, "empty".into());
         (info.digest, info.mirror) = (object.digest, object.opened_at);
-        info.identity = self.url().object(name).identity();
+        info.identity = self.url().object(name).identity(object.disposition.as_deref());
         let validators = object.validators();
         if object.bytes > 0 {
             (info.version, info.normal_version) =

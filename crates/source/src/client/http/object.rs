@@ -37,6 +37,8 @@ pub(super) const MAX_HELD_BYTES: u64 = 1 << 20;
 pub(in crate::client) struct Object {
     pub(in crate::client) bytes: u64,
     pub(in crate::client) digest: Option<Digest>,
+    /// Its `Content-Disposition`.
+    pub(super) disposition: Option<String>,
     pub(super) meter: Arc<Meter>,
     pub(super) routes: Vec<Route>,
     pub(super) mirrors: Mirrors,
@@ -67,6 +69,7 @@ impl Object {
         Self {
             bytes,
             digest: None,
+            disposition: None,
             meter: routes[0].meter.clone(),
             routes,
             mirrors,
@@ -84,6 +87,7 @@ impl Object {
     fn opened(routes: Vec<Route>, mirrors: Mirrors, opening: Opening) -> Self {
         Self {
             digest: opening.digest,
+            disposition: opening.disposition,
             opened_at: opening.mirror,
             validators: opening.validators.into(),
             latency: opening.latency.into(),
@@ -160,15 +164,27 @@ impl Object {
         wanted: &Range<u64>,
         retry: &mut Retry<'_>,
     ) -> Result<(usize, Served), SourceError> {
-        let attempt = |mirror| async move {
-            let served = self.request_at(mirror, wanted).await;
-            Ok((mirror, served.map_err(|failure| self.judge(mirror, failure.once_opened()))?))
+        let mut is_again = false;
+        let attempt = |mirror: usize| {
+            if std::mem::replace(&mut is_again, true) {
+                self.routes[mirror].forget();
+            }
+            async move {
+                let served = self.request_at(mirror, wanted).await;
+                Ok((mirror, served.map_err(|failure| self.judge(mirror, failure.once_opened()))?))
+            }
         };
         let (mirror, served) = self.mirrors.insist(retry, attempt).await?;
         let mut served_by = lock(&self.served_by);
         served_by.retain(|&earlier| earlier != mirror);
         served_by.push(mirror);
         Ok((mirror, served))
+    }
+
+    /// Has the next request go elsewhere than the last one to `mirror` did, if it can.
+    pub(super) fn pass_over(&self, mirror: usize) {
+        self.mirrors.pass_over(mirror);
+        self.routes[mirror].forget();
     }
 
     async fn request_at(&self, mirror: usize, wanted: &Range<u64>) -> Result<Served, Failure> {

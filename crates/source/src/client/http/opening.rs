@@ -10,7 +10,7 @@
 use std::time::Duration;
 
 use bytes::BytesMut;
-use http::header::CONTENT_LENGTH;
+use http::header::{CONTENT_DISPOSITION, CONTENT_LENGTH};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use tokio::time::timeout;
 
@@ -30,6 +30,7 @@ pub(super) struct Opening {
     pub(super) bytes: u64,
     pub(super) validators: Validators,
     pub(super) digest: Option<Digest>,
+    pub(super) disposition: Option<String>,
     pub(super) latency: Duration,
     /// Whether the length of the first response's body was declared.
     pub(super) declares_lengths: bool,
@@ -139,7 +140,8 @@ async fn complete(route: &Route, first: First, wants_digest: bool) -> Result<Ope
     if wants_digest && digest.is_none() && may_have_s3_checksum(&headers) && bytes > 0 {
         digest = s3_checksum(route, &validators, bytes, latency).await;
     }
-    Ok(Opening { mirror, bytes, validators, digest, latency, declares_lengths, whole })
+    let disposition = text(&headers, CONTENT_DISPOSITION);
+    Ok(Opening { mirror, bytes, validators, digest, disposition, latency, declares_lengths, whole })
 }
 
 /// A plain `GET`, with the object's length if that is at most 1. A longer body is left unread.

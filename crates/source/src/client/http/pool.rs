@@ -18,6 +18,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::dial::{Connection, Dialer, basic, innermost};
 use super::gate::Pass;
+use super::headers::text;
 use super::proxy::{Endpoint, Proxy};
 use crate::ErrorKind;
 use crate::client::meter::Meter;
@@ -174,7 +175,9 @@ pub(super) struct Response {
 impl Response {
     /// Whether a body that is cut short can be told from a whole one.
     pub(super) fn marks_its_end(&self) -> bool {
-        self.length.is_some() || self.headers.contains_key(TRANSFER_ENCODING)
+        let codings = text(&self.headers, TRANSFER_ENCODING).unwrap_or_default();
+        let last = codings.rsplit(',').next().unwrap_or_default();
+        self.length.is_some() || last.trim().eq_ignore_ascii_case("chunked")
     }
 
     /// The next bytes of the body, of which there is at least one. Cancel safe.

@@ -22,6 +22,7 @@ use tokio::time::timeout;
 use tracing::debug;
 
 use super::Http;
+use super::body::is_whole;
 use super::dial::{CHECK_LOGIN, basic};
 use super::digests::Stated;
 use super::gate::{Gate, Pass};
@@ -83,6 +84,8 @@ pub(super) struct Route {
     /// It starts at the origin that the user's headers are for.
     starts_at_home: bool,
     remembered: Mutex<Option<Hop>>,
+    /// The bits that had arrived at the last new redirect, and its place in its chain.
+    furthest: Mutex<(u64, usize)>,
     cookies: Mutex<CookieStore>,
     has_served: AtomicBool,
     last_status: AtomicU16,
@@ -104,6 +107,7 @@ impl Route {
             name: name.cloned(),
             start: Hop { url: base.object(name), has_stayed: true, stated: Stated::default() },
             remembered: Mutex::default(),
+            furthest: Mutex::default(),
             cookies: Mutex::default(),
             has_served: false.into(),
             last_status: 0.into(),
@@ -136,7 +140,18 @@ impl Route {
         let mut resolves = 1;
         loop {
             let mut hop = self.shortcut();
+            let remembered = Some(hop.url.clone()).filter(|url| *url != self.start.url);
+            let may_resolve = remembered.is_some() && resolves < MAX_RESOLVES;
             match self.follow(&mut hop, &headers).await {
+                // An expired URL may lead to a login page, or be answered with one.
+                Ok(response)
+                    if may_resolve
+                        && (remembered.as_ref() != Some(&hop.url)
+                            || (is_whole(&response) && headers.contains_key(header::RANGE))) =>
+                {
+                    self.forget();
+                    resolves += 1;
+                }
                 Ok(mut response) => {
                     pass.served();
                     response.pass = Some(pass);
@@ -147,15 +162,31 @@ impl Route {
                     return Ok(Answer { response: unencoded(response)?, stated });
                 }
                 Err((failure, status)) => {
-                    *self.remembered() = None;
-                    let may_have_expired = hop.url != self.start.url
-                        && matches!((&failure, status), (Failure::Fatal(_), 400..=404 | 410));
+                    self.forget();
+                    let may_have_expired = matches!(failure, Failure::Fatal(_))
+                        && (remembered.is_some()
+                            || hop.url != self.start.url && matches!(status, 400..=404 | 410));
                     if !may_have_expired || resolves == MAX_RESOLVES {
                         return Err(self.heed(failure, status, &pass));
                     }
                     resolves += 1;
                 }
             }
+        }
+    }
+
+    /// Has the next request start at the first URL, which may now redirect elsewhere.
+    pub(super) fn forget(&self) {
+        *self.remembered() = None;
+    }
+
+    /// Counts a redirect as progress if no chain has come so far since data last arrived.
+    fn note_redirect(&self, depth: usize) {
+        let now = (self.meter.usage().bits, depth);
+        let mut furthest = self.furthest.lock().expect("no holder panics");
+        if now > *furthest {
+            *furthest = now;
+            self.meter.clock.progressed();
         }
     }
 
@@ -183,7 +214,7 @@ impl Route {
 
     /// Moves `hop` to the end of its redirects. A failure comes with its status, or 0.
     async fn follow(&self, hop: &mut Hop, headers: &HeaderMap) -> Result<Response, (Failure, u16)> {
-        for _ in 0..=MAX_REDIRECTS {
+        for depth in 1..=MAX_REDIRECTS + 1 {
             let sent = self.send(Method::GET, hop, headers).await;
             let (request, mut response) = sent.map_err(|failure| (failure, 0))?;
             let status = response.status.as_u16();
@@ -202,6 +233,7 @@ impl Route {
                 (300..=303 | 307 | 308, Some(location)) => {
                     self.redirect(hop, location).map_err(|failure| (failure, status))?;
                     hop.stated.add(response.status, &response.headers);
+                    self.note_redirect(depth);
                 }
                 _ => return Err((self.refusal(hop, &request, &response, &body), status)),
             }

@@ -21,7 +21,8 @@ use crate::{ErrorKind, SourceError, wire};
 /// A connection that gives fewer bytes a second than this is worth replacing.
 const CRAWL: f64 = 1024.0;
 
-/// Each time that a held body breaks off, half as much is asked for, down to this.
+/// Each time that a held body breaks off, half as much is asked for, down to this. Each that ends
+/// rightly adds an eighth again.
 const MIN_HELD_BYTES: u64 = 4096;
 
 /// The first body of undeclared length may be the answer to a long request. Up to this size it is held
@@ -66,6 +67,7 @@ impl Run<'_> {
     pub(in crate::client) async fn next(&mut self) -> Result<Option<(u64, Bytes)>, SourceError> {
         let (object, start) = (self.object, self.left.start);
         let (mut retry, mut discards) = (Retry::new(&object.meter), 0);
+        let mut patience = Duration::ZERO;
         while !self.left.is_empty() {
             if let Some(bytes) = self.kept().await? {
                 self.left.start += bytes.len() as u64;
@@ -81,7 +83,11 @@ impl Run<'_> {
                     Err(failure) => failure,
                 }
             } else {
-                let Err(failure) = self.hold(body, &mut retry).await else { continue };
+                let Err(failure) = self.hold(body, patience, &mut retry).await else { continue };
+                if matches!(failure, Failure::Silent) {
+                    // Each such pause costs the whole body, so the next may last the timeout.
+                    patience = object.meter.source.timeout;
+                }
                 discards += 1;
                 if discards < MAX_DISCARDS {
                     failure
@@ -90,7 +96,7 @@ impl Run<'_> {
                     Failure::fatal(ErrorKind::Unavailable, why)
                 }
             };
-            object.mirrors.pass_over(mirror);
+            object.pass_over(mirror);
             match object.mirrors.named(mirror, failure) {
                 Failure::Fatal(error) => object.mirrors.rule_out(mirror, error)?,
                 failure => retry.after(failure).await?,
@@ -139,7 +145,7 @@ impl Run<'_> {
         retry.progressed();
         self.left.start += bytes.len() as u64;
         if body.left > 0 && self.crawls(asked_at.elapsed(), bytes.len() as u64) {
-            self.object.mirrors.pass_over(mirror);
+            self.object.pass_over(mirror);
         } else if body.left > 0 {
             self.body = Some((mirror, body));
         }
@@ -163,7 +169,12 @@ impl Run<'_> {
         rate < CRAWL
     }
 
-    async fn hold(&mut self, mut body: Body, retry: &mut Retry<'_>) -> Result<(), Failure> {
+    async fn hold(
+        &mut self,
+        mut body: Body,
+        patience: Duration,
+        retry: &mut Retry<'_>,
+    ) -> Result<(), Failure> {
         let (object, length) = (self.object, body.left);
         object.request_cap.fetch_min(MAX_HELD_BYTES, Relaxed);
         if length > MAX_SPOOLED_BYTES {
@@ -176,20 +187,28 @@ impl Run<'_> {
         };
         let read = async {
             while body.left > 0 {
-                let bytes = retry.within(Duration::ZERO, body.take()).await??;
+                let asked_at = Instant::now();
+                let bytes = retry.within(patience, body.take()).await??;
                 object.meter.pay(8 * bytes.len() as u64, 0);
                 retry.progressed();
+                let crawls = body.left > 0 && self.crawls(asked_at.elapsed(), bytes.len() as u64);
                 spool.append(bytes).await?;
+                if crawls {
+                    return Err(Failure::Broken("its response is very slow".into()));
+                }
             }
-            retry.within(Duration::ZERO, body.end()).await?
+            retry.within(patience, body.end()).await?
         };
         if let Err(failure) = read.await {
             if !matches!(failure, Failure::Fatal(_)) {
-                object.request_cap.fetch_min(MIN_HELD_BYTES.max(length / 2), Relaxed);
+                let half = object.request_cap.load(Relaxed).max(length) / 2;
+                object.request_cap.fetch_min(MIN_HELD_BYTES.max(half), Relaxed);
                 object.meter.commit(8 * spool.bytes)?;
             }
             return Err(failure);
         }
+        let regained = |cap: u64| Some(MAX_HELD_BYTES.min(cap + cap / 8));
+        let _ = object.request_cap.fetch_update(Relaxed, Relaxed, regained);
         self.held = Some((self.left.start, spool));
         Ok(())
     }

@@ -39,7 +39,10 @@ pub(in crate::client) fn stated_wait(status: StatusCode, headers: &HeaderMap) ->
     }));
     let used_up = limits.iter().filter(|limit| limit.0 == Some(0.0)).map(|limit| limit.1).max();
     let unsaid = limits.iter().filter(|limit| limit.0.is_none()).map(|limit| limit.1).min();
-    stated.or(used_up).or(unsaid.filter(|_| status == StatusCode::TOO_MANY_REQUESTS))
+    stated
+        .filter(|wait| !wait.is_zero())
+        .or(used_up)
+        .or(unsaid.filter(|_| status == StatusCode::TOO_MANY_REQUESTS))
 }
 
 /// What remains of each limit in a `RateLimit` header, and the time until it starts afresh. The form
@@ -108,6 +111,7 @@ mod tests {
             "retry-after: 2023-11-14T22:14:00Z",
             "retry-after: 40\nratelimit: \"x\";r=0;t=9",
             "retry-after: soon\nratelimit: \"x\";r=0;t=40",
+            "retry-after: 0\nratelimit: \"x\";r=0;t=40",
             "x-ms-retry-after-ms: 40000",
             "ratelimit: \"x\";r=0;t=40",
             "ratelimit: \"day\"; r=7; t=9000, \"minute\"; r=0; t=40, \"second\";r=0;t=1",
