@@ -272,7 +272,7 @@ impl Driver {
         let Some(digest) = digest.filter(|digest| has_digest(opening, digest)) else { return };
         // An origin that gives a digest vouches that its bytes are those. A user does not.
         if digest.provenance() == Provenance::User && !has_same_version(opening, &self.terms) {
-            self.actor.download().expect_other_versions();
+            self.actor.download().expect_other_version_from(opening.peer);
         }
         self.handle(Event::SharesDigest(opening.peer));
     }
@@ -315,6 +315,12 @@ impl Driver {
                     if let Notice::Dropped(peer, _) = notice {
                         self.channel.ban(peer);
                         self.link(peer).inspect(|link| link.stop_data());
+                    }
+                    if notice == Notice::MixingVersions {
+                        let download = self.actor.download();
+                        let links = PeerId::all(self.links.len()).zip(&self.links);
+                        let unserved = links.filter(|(peer, _)| download.lacks_digest(*peer));
+                        unserved.flat_map(|(_, link)| link).for_each(Outbound::stop_data);
                     }
                     reporter.notice(notice);
                 }

@@ -4,14 +4,16 @@
 //! peers with the same digest give is tried in its place. A false length cannot make the output
 //! wrong, since the digest is checked, and these rules bound what it can waste:
 //!
-//! - only a peer's first claim counts, and each length is tried once, so there are at most k tries;
+//! - only a peer's first claim counts, so there are at most k lengths, and one that fails is ruled out;
 //! - a length that more than f peers have from their sources goes before one that liars alone could
 //!   have made up, and among the latter the shortest goes first, so a lie is tried before the truth
 //!   only if it is cheaper;
-//! - a length that liars alone could have made up must fit in the free space of the disk.
+//! - a length that liars alone could have made up must fit in the free space of the disk, and while
+//!   it brings next to no data it takes turns with the others of its kind.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::Duration,
 };
 
@@ -21,7 +23,7 @@ use bucketline_source::{Digest, ErrorKind as SourceErrorKind, ObjectInfo, Reader
 use futures_util::future::{BoxFuture, OptionFuture};
 use tokio::{
     sync::watch,
-    time::{Instant, sleep_until},
+    time::{Instant, sleep_until, timeout_at},
 };
 use tracing::warn;
 
@@ -36,6 +38,12 @@ pub(super) const HEARSAY: &str = "the length is from peers";
 /// How long the source has to answer before peers are asked, and they then have to turn up. It is
 /// half of the time that finished peers stay by default.
 const WAIT: Duration = Duration::from_secs(5);
+
+/// An unbacked length that brings less than this in a turn makes way for another. A few turns fit
+/// in the time that a finished peer stays.
+const TURN: (Duration, u64) = (Duration::from_secs(3), (256 << 10) * 8);
+/// After this many, a length is tried to its end.
+const MOST_TURNS: u32 = 3;
 
 type Open<'a> = BoxFuture<'a, Result<Reader, SourceError>>;
 
@@ -76,6 +84,8 @@ struct Claims {
     /// The first claims that still stand.
     offered: BTreeSet<Shape>,
     tried: BTreeSet<Shape>,
+    /// How often each has had to make way.
+    turns: BTreeMap<Shape, u32>,
 }
 
 impl Claims {
@@ -92,7 +102,23 @@ impl Claims {
     fn best(&self) -> Option<(Ground, Shape)> {
         let untried = self.offered.iter().chain(&self.own).filter(|it| !self.tried.contains(it));
         let ranked = untried.map(|&shape| (self.ground(shape), shape));
-        ranked.filter(|(ground, it)| *ground != Ground::Claimed || it.bits <= self.free_bits).min()
+        let fits = |(ground, it): &(Ground, Shape)| {
+            *ground != Ground::Claimed || it.bits <= self.free_bits
+        };
+        ranked
+            .filter(fits)
+            .min_by_key(|&(ground, shape)| (ground, self.turns.get(&shape).copied(), shape))
+    }
+
+    /// Ends the turn of a `shape` that has brought too little, and says whether another is to have one.
+    fn make_way(&mut self, shape: Shape) -> bool {
+        let has_rival = self.offered.iter().any(|it| *it != shape && !self.tried.contains(it));
+        let turns = self.turns.get(&shape).copied().unwrap_or(0);
+        if self.ground(shape) != Ground::Claimed || !has_rival || turns == MOST_TURNS {
+            return false;
+        }
+        self.turns.insert(shape, turns + 1);
+        self.best().is_some_and(|(_, best)| best != shape)
     }
 }
 
@@ -181,15 +207,24 @@ impl<'a> Lengths<'a> {
     }
 
     /// Waits until the current try should be broken off, for a better one or for news of the source.
-    pub(super) async fn outranked(&mut self) {
+    /// `most_bits` is how far it has come.
+    pub(super) async fn outranked(&mut self, most_bits: &AtomicU64) {
+        let (mut turn_ends, mut bits_before) = (Instant::now() + TURN.0, 0);
         while let Some((shape, was_opening)) = self.current {
             self.look();
-            let rank = (self.claims.ground(shape), shape);
+            let ground = self.claims.ground(shape);
             let has_answered = was_opening && self.opening.is_none();
-            if has_answered || self.claims.best().is_some_and(|best| best < rank) {
+            if has_answered || self.claims.best().is_some_and(|(best, _)| best < ground) {
                 return;
             }
-            self.news().await;
+            if timeout_at(turn_ends, self.news()).await.is_err() || Instant::now() >= turn_ends {
+                let bits = most_bits.load(Relaxed);
+                // An array that has been whole is being hashed or mended, which shows no progress.
+                if bits < shape.bits && bits - bits_before < TURN.1 && self.claims.make_way(shape) {
+                    return;
+                }
+                (turn_ends, bits_before) = (Instant::now() + TURN.0, bits);
+            }
         }
     }
 
@@ -259,7 +294,7 @@ mod tests {
             own: own.map(shape),
             first: PeerId::all(claims.len()).zip(first.clone()).collect(),
             offered: first.map(|(shape, _)| shape).collect(),
-            tried: BTreeSet::new(),
+            ..Claims::default()
         };
         let next = || {
             let (_, best) = claims.best()?;
@@ -279,6 +314,17 @@ mod tests {
     fn an_unbacked_length_must_fit_the_disk_and_hearsay_backs_nothing() {
         assert_eq!(order(None, &[(u64::MAX, true), (u64::MAX, false), (500, false)]), [500]);
         assert_eq!(order(None, &[(2000, true), (2000, true)]), [2000]);
+    }
+
+    #[test]
+    fn unbacked_lengths_that_bring_nothing_take_a_few_turns_each() {
+        let offered = [shape(8), shape(500)].into();
+        let mut claims = Claims { max_faults: 1, free_bits: 1000, offered, ..Claims::default() };
+        let next = || {
+            let (_, best) = claims.best()?;
+            claims.make_way(best).then_some(best.bits)
+        };
+        assert_eq!(Vec::from_iter(std::iter::from_fn(next)), [8, 500, 8, 500, 8, 500]);
     }
 
     #[test]

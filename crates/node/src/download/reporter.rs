@@ -1,7 +1,10 @@
 //! Telling the user how a download is going: logs, events and the report.
 
 use std::{
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
@@ -39,6 +42,8 @@ pub(super) struct Reporter {
     outcome: watch::Sender<Option<Outcome>>,
     /// What earlier attempts drew from the source.
     spent: Usage,
+    /// The most that has been known at once in this attempt.
+    most_bits: Arc<AtomicU64>,
     began: Instant,
     /// When progress was last told, and its percentage.
     told: Option<(Instant, u64)>,
@@ -66,6 +71,7 @@ impl Reporter {
             account,
             outcome,
             spent: Usage::default(),
+            most_bits: Arc::default(),
             began,
             told: None,
             next_log: began + FIRST_LOG_AFTER,
@@ -103,6 +109,7 @@ impl Reporter {
         clock: Duration,
         waiting: impl FnOnce() -> Waiting,
     ) {
+        self.most_bits.fetch_max(known_bits, Relaxed);
         let (now, bits) = (Instant::now(), self.report.bits);
         let percent = (u128::from(known_bits) * 100).checked_div(bits.into()).unwrap_or(100) as u64;
         let is_old = |(at, told): (Instant, u64)| told == percent && now - at < EVENT_EVERY;
@@ -193,6 +200,11 @@ impl Reporter {
             Notice::Mismatch(Some(peer)) => {
                 return warn!("peer {peer} says that it is verified, but its version is wrong");
             }
+            Notice::MixingVersions => {
+                return debug!(
+                    "only the digest vouches for the data, so only peers with it are served"
+                );
+            }
             Notice::Trying(peer) => return debug!("trying peer {peer}'s version"),
             Notice::SetAside(peer) => return debug!("peer {peer} is set aside for this rung"),
             Notice::Exhausted => {
@@ -217,6 +229,12 @@ impl Reporter {
         report.bytes_sent = traffic.iter().map(|each| each.bytes_sent).sum();
         report.bytes_received_from = traffic.iter().map(|each| each.bytes_received).collect();
         report.bytes_received = report.bytes_received_from.iter().sum();
+    }
+
+    /// Starts to count anew the most that is known at once, and shows that count.
+    pub(super) fn most_bits(&mut self) -> Arc<AtomicU64> {
+        self.most_bits = Arc::default();
+        self.most_bits.clone()
     }
 
     /// Shows how the download ended, once it has.

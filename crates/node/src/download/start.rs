@@ -57,10 +57,10 @@ pub(super) fn start(
     };
     let actor = match proof.as_ref().filter(|_| climbs(&settings, bits)) {
         Some(proof) => {
-            // State that is kept under the user's digest may have come from any version.
-            let is_resumed = holdings.settled != holdings.proved;
+            // What the user's digest alone vouches for may not be the version that the source names.
+            let has_data = !holdings.settled.is_empty() && options.offline.is_none();
             let mut actor = Actor::with_digest(params, store, holdings, &options.faults);
-            if is_resumed && proof.digest.provenance() == Provenance::User {
+            if has_data && proof.digest.provenance() == Provenance::User {
                 actor.download().expect_other_versions();
             }
             actor

@@ -112,8 +112,9 @@ impl Task<'_> {
         let (mut own_failure, mut last_failure) = (None, None);
         while let Some((info, supply)) = self.unless_stopped(lengths.next()).await? {
             let (broken_off, outcome) = (self.stop.child_token(), reporter.outcome());
+            let most_bits = reporter.most_bits();
             let watch = async {
-                lengths.outranked().await;
+                lengths.outranked(&most_bits).await;
                 if outcome.borrow().is_none() {
                     broken_off.cancel();
                 }

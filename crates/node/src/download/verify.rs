@@ -321,3 +321,6 @@ impl Entry {
         Progress { hasher: self.digest.hasher(self.length()), done_bytes: 0 }
     }
 }
+
+#[cfg(test)]
+mod tests;

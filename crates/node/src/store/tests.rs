@@ -260,3 +260,17 @@ fn state_under_a_version_is_taken_over_by_a_digest_and_never_handed_back() {
     assert_eq!(kept(of("digest").or(of("a mirror's version"))), 17);
     assert_eq!(kept(of("v1")), 0);
 }
+
+#[test]
+fn a_body_that_was_replaced_is_resumed_as_it_last_was() {
+    let (dir, range) = (tempdir().unwrap(), BitRange::new(3, 20));
+    {
+        let (_files, mut store, _) = open(dir.path(), "v1");
+        store.write(range, &[0; 3]);
+        store.write(range, &truth(range));
+        assert_eq!(store.replacements(), 1);
+        store.checkpoint();
+    }
+    let (_files, mut store, known) = open(dir.path(), "v1");
+    assert_eq!((known, store.read(range)), (vec![(3, 20)], truth(range)));
+}

@@ -34,6 +34,25 @@ impl Context<'_> {
         self.is_complete() && self.having(Some(Grade::Proved)).covers(self.params().whole())
     }
 
+    /// See [`Grades::may_mix_versions`].
+    pub(crate) fn may_mix_versions(&self) -> bool {
+        self.state.grades.as_ref().is_some_and(|grades| grades.may_mix_versions)
+    }
+
+    /// Stops serving the peers that lack the digest.
+    pub(crate) fn expect_other_versions(&mut self) {
+        let Some(grades) = self.state.grades.as_mut().filter(|it| !it.may_mix_versions) else {
+            return;
+        };
+        (grades.may_mix_versions, grades.within_budget) = (true, Runs::default());
+        self.notice(Notice::MixingVersions);
+    }
+
+    /// How many peers may give false hints. No check catches those, so a low rung is no guide.
+    pub(crate) fn max_false_hints(&self) -> usize {
+        self.rung().map_or(self.max_liars(), |_| self.settings().max_faults())
+    }
+
     /// Whether the driver is hashing the array.
     pub(crate) fn is_checking(&self) -> bool {
         self.state.grades.as_ref().is_some_and(|grades| grades.deferred.is_some())
@@ -44,7 +63,6 @@ impl Context<'_> {
     pub(crate) fn having(&self, grade: Option<Grade>) -> &Runs {
         let Some(grades) = &self.state.grades else { return &self.state.known };
         match grade {
-            None if grades.may_mix_versions => &grades.proved,
             None => &grades.within_budget,
             Some(Grade::Rung(rung)) if rung < grades.passed => &grades.whole,
             Some(Grade::Rung(rung)) if rung <= grades.rung => &self.state.known,
@@ -75,10 +93,13 @@ impl Context<'_> {
 
     /// Whether `peer` lacks the digest, and this is not the rung of the liar budget. Its answers are
     /// worth nothing on a higher rung, and it may be asked for each piece only once, so it takes part
-    /// in that one rung. On the others it is neither asked nor late.
+    /// in that one rung. On the others it is neither asked nor late. Nor is it while it may be
+    /// waiting for answers that this peer will not give.
     pub(crate) fn is_off_rung(&self, peer: PeerId) -> bool {
         let is_other_rung = |rung| usize::from(rung) != self.settings().max_liars();
-        self.link(peer).lacks_digest && self.rung().is_some_and(is_other_rung)
+        let link = self.link(peer);
+        let is_unserved = self.may_mix_versions() && !link.is_complete();
+        link.lacks_digest && (is_unserved || self.rung().is_some_and(is_other_rung))
     }
 }
 
@@ -110,7 +131,8 @@ impl Context<'_> {
         if worth == Worth::Kept {
             return;
         }
-        if worth > Worth::Settled || (worth == Worth::Settled && is_within_budget) {
+        let is_good = worth > Worth::Settled || (worth == Worth::Settled && is_within_budget);
+        if is_good && !grades.may_mix_versions {
             grades.within_budget.insert(range);
         }
         if worth >= Worth::Read {

@@ -56,7 +56,8 @@ pub(crate) struct Grades {
     /// The bits that are right if the cluster's liar budget is: all that a peer without the digest
     /// may be given.
     pub(crate) within_budget: Runs,
-    /// Whether even those may be of another version of the object than such a peer is fetching.
+    /// Whether the array may have data of another version than this peer's source named. A peer
+    /// without the digest would take that for its own version, so it is given nothing more.
     pub(crate) may_mix_versions: bool,
     /// Bits whose body has been replaced since the ladder last looked.
     pub(crate) replaced: Runs,

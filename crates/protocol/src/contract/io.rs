@@ -124,6 +124,9 @@ pub enum Notice {
     Mismatch(Option<PeerId>),
     /// That holder's version, or else the download's own, matches the digest.
     Verified(Option<PeerId>),
+    /// The array may come to have data of another version. What is queued for peers without the
+    /// digest must be withdrawn.
+    MixingVersions,
     /// The check failed on the top rung, so that only a holder can help.
     Exhausted,
 }

@@ -32,6 +32,8 @@ pub(crate) struct Link {
     /// it on the next connection.
     pub(crate) lacks_digest: bool,
     pub(crate) will_share_digest: bool,
+    /// Whether its source has ever named another version of the object than this peer's.
+    pub(crate) has_other_version: bool,
     /// What it has said of its climb, on this connection or else on the last.
     pub(crate) standing: Standing,
     /// What it last said of its source on this connection, and when.

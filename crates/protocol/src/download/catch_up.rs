@@ -7,6 +7,7 @@
 
 use std::{ops::Range, time::Duration};
 
+use super::rates::{WORTH_WAITING, keeps_up};
 use crate::{
     contract::{Context, TimerId},
     shared::pieces::Collector,
@@ -44,6 +45,8 @@ pub(super) struct CatchUp {
     check: TimerId,
     /// Whether peers that have not told their status have had their time to do so.
     checked: bool,
+    /// When it began, and how much was known then.
+    began: (Duration, u64),
 }
 
 impl CatchUp {
@@ -55,6 +58,7 @@ impl CatchUp {
             records: vec![Record::default(); cx.settings().peers()],
             check: cx.set_timer(period(cx)),
             checked: false,
+            began: (cx.now(), cx.state.known_bits),
         }
     }
 
@@ -112,6 +116,9 @@ impl CatchUp {
         if self.checked && unfinished.count() > cx.settings().max_faults() {
             return false;
         }
+        if self.may_be_held_up(cx) {
+            return false;
+        }
         let helpers: Vec<_> = cx.params().others().filter(|&peer| self.helps(cx, peer)).collect();
         let needed = self.collector.reports_needed(cx);
         if helpers.len() < needed {
@@ -134,6 +141,19 @@ impl CatchUp {
         self.batches = batches;
         self.collector.flush(cx);
         true
+    }
+
+    /// With a digest one claim is enough to begin, so the helpers may all be liars. Whether they
+    /// are slow, while enough peers wait on them to share the reading instead.
+    fn may_be_held_up(&self, cx: &Context) -> bool {
+        let (began, known_bits) = self.began;
+        let bits = cx.state.known_bits.saturating_sub(known_bits);
+        if cx.rung().is_none() || keeps_up(WORTH_WAITING, bits, cx.now() - began) {
+            return false;
+        }
+        let links = cx.params().others().map(|peer| cx.link(peer)).filter(|link| link.is_up());
+        let finished = links.clone().filter(|link| link.is_complete()).count();
+        finished <= cx.max_false_hints() && links.count() > finished
     }
 
     fn helps(&self, cx: &Context, peer: PeerId) -> bool {

@@ -14,6 +14,7 @@ mod ladder;
 mod linger;
 mod orchestrator;
 mod pace;
+mod rates;
 mod stage;
 mod stall;
 mod survey;
@@ -88,10 +89,25 @@ impl<S: Store> Download<S> {
         orchestrator.drop_peer(&mut cx, peer, violation);
     }
 
-    /// Says that data may arrive from a source whose version of the object is not this peer's. The
-    /// digest catches that, but a peer without it would not, so it is given only what is proved.
+    /// Says that the store has, or the source is about to give, data that may be of another version
+    /// of the object than the source named. The digest decides here, but a peer without it would be
+    /// misled, so such peers are no longer served.
     pub fn expect_other_versions(&mut self) {
-        self.state.grades.iter_mut().for_each(|grades| grades.may_mix_versions = true);
+        let (orchestrator, mut cx) = self.split();
+        if !orchestrator.has_announced_completion() {
+            orchestrator.needs_advance = true;
+            cx.expect_other_versions();
+        }
+    }
+
+    /// Says the same of any data that comes from `peer`.
+    pub fn expect_other_version_from(&mut self, peer: PeerId) {
+        self.state.links[peer.index()].has_other_version = true;
+    }
+
+    /// Whether `peer` was without this download's digest when it last connected.
+    pub fn lacks_digest(&self, peer: PeerId) -> bool {
+        self.state.links[peer.index()].lacks_digest
     }
 
     /// What holds the download up.

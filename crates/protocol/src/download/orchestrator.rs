@@ -132,7 +132,7 @@ impl Orchestrator {
         }
         PaceMeter::on_link_up(cx, peer);
         self.ladder.iter().for_each(|ladder| ladder.tell_standing(cx, peer));
-        cx.act(Action::Send(peer, Message::Status(self.status).encode()));
+        self.tell_status(cx, peer);
     }
 
     pub(super) fn drop_peer(&mut self, cx: &mut Context, peer: PeerId, violation: Violation) {
@@ -302,12 +302,22 @@ impl Orchestrator {
         cx.note_progress();
     }
 
+    pub(super) fn has_announced_completion(&self) -> bool {
+        self.status == Status::Complete
+    }
+
+    /// A peer that is not going to be served is not told that there is anything to be had.
+    fn tell_status(&self, cx: &mut Context, peer: PeerId) {
+        let is_unserved = cx.may_mix_versions() && cx.link(peer).lacks_digest;
+        let status = if is_unserved { self.status.min(Status::Working) } else { self.status };
+        cx.act(Action::Send(peer, Message::Status(status).encode()));
+    }
+
     fn announce(&mut self, cx: &mut Context, status: Status) {
         self.status = status;
-        let frame = Message::Status(status).encode();
         for peer in cx.params().others() {
             if cx.link(peer).is_up() {
-                cx.act(Action::Send(peer, frame.clone()));
+                self.tell_status(cx, peer);
             }
         }
     }

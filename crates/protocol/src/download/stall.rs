@@ -101,7 +101,8 @@ fn last_progress(cx: &Context) -> Duration {
     };
     let mut times: Vec<_> = trusted(cx).map(|link| link.reported_at.max(read_at(link))).collect();
     times.sort_unstable();
-    let shared = times.into_iter().nth_back(enough(cx) - 1);
+    let needed = if cx.rung().is_some() { cx.max_false_hints() + 1 } else { enough(cx) };
+    let shared = times.into_iter().nth_back(needed - 1);
     cx.state.last_progress.max(shared.unwrap_or_default())
 }
 

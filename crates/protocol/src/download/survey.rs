@@ -88,5 +88,5 @@ fn others_finish_by(cx: &Context) -> Option<Duration> {
     });
     let mut heard: Vec<_> = heard.collect();
     heard.sort_unstable();
-    Some(heard.into_iter().nth_back(cx.max_liars())? + STILL_AT_WORK)
+    Some(heard.into_iter().nth_back(cx.max_false_hints())? + STILL_AT_WORK)
 }

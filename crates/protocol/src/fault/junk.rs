@@ -68,6 +68,7 @@ impl Junk {
             Tag {
                 grade: rung.checked_sub(1).map_or(Grade::Proved, Grade::Rung),
                 sure: self.rng.random(),
+                mixed: false,
             }
         })
     }

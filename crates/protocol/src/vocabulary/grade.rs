@@ -18,17 +18,20 @@ pub struct Tag {
     pub grade: Grade,
     /// In an answer: whether the sender read the pieces from the source itself, or has proved them.
     pub sure: bool,
+    /// In an answer: whether the sender may have data of another version than its source named.
+    pub mixed: bool,
 }
 
 impl From<Grade> for Tag {
     fn from(grade: Grade) -> Self {
-        Self { grade, sure: false }
+        Self { grade, sure: false, mixed: false }
     }
 }
 
 impl Tag {
     /// Set in the label of every tagged answer, and in no label of a protocol's own.
     const MARK: u32 = 1 << 31;
+    const MIXED: u32 = 1 << 18;
     const SURE: u32 = 1 << 17;
     const PROVED: u32 = 1 << 16;
 
@@ -38,14 +41,16 @@ impl Tag {
             Grade::Rung(rung) => rung.into(),
             Grade::Proved => Self::PROVED,
         };
-        Self::MARK | if self.sure { Self::SURE } else { 0 } | grade
+        let flag = |is_set, flag| if is_set { flag } else { 0 };
+        Self::MARK | flag(self.mixed, Self::MIXED) | flag(self.sure, Self::SURE) | grade
     }
 
     /// The tag that has this label, if any has.
     pub fn from_label(label: u32) -> Option<Self> {
         let is_proved = label & Self::PROVED != 0;
         let grade = if is_proved { Grade::Proved } else { Grade::Rung(label as u16) };
-        Some(Self { grade, sure: label & Self::SURE != 0 }).filter(|tag| tag.label() == label)
+        let (sure, mixed) = (label & Self::SURE != 0, label & Self::MIXED != 0);
+        Some(Self { grade, sure, mixed }).filter(|tag| tag.label() == label)
     }
 }
 
@@ -73,11 +78,12 @@ mod tests {
     #[test]
     fn each_tag_has_one_label() {
         for grade in [Grade::Rung(0), Grade::Rung(5), Grade::Rung(u16::MAX), Grade::Proved] {
-            for tag in [false, true].map(|sure| Tag { grade, sure }) {
+            for (sure, mixed) in [(false, false), (true, false), (false, true), (true, true)] {
+                let tag = Tag { grade, sure, mixed };
                 assert_eq!(Tag::from_label(tag.label()), Some(tag));
             }
         }
-        for label in [0, 1, 0x0002_0001, 0x8001_0001, 0x8004_0000, u32::MAX] {
+        for label in [0, 1, 0x0002_0001, 0x8001_0001, 0x8008_0000, u32::MAX] {
             assert_eq!(Tag::from_label(label), None, "{label:#x}");
         }
     }

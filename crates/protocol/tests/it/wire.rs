@@ -33,8 +33,11 @@ fn every_message_has_pinned_bytes() {
         (Message::Have(vec![1..2, 7..8]), "0a0201020708"),
         (Message::Packed { label: 0, ranges: vec![BitRange::new(5, 9)] }, "0b00010509"),
         (Message::MovedOn, "0c"),
-        (Message::Tagged(Tag { grade: Grade::Rung(300), sure: true }), "0d00fb2c0101"),
-        (Message::Tagged(Grade::Proved.into()), "0d0100"),
+        (
+            Message::Tagged(Tag { grade: Grade::Rung(300), sure: true, mixed: false }),
+            "0d00fb2c010100",
+        ),
+        (Message::Tagged(Grade::Proved.into()), "0d010000"),
         (Message::Standing(Standing { raised: true, exhausted: false }), "0e0100"),
     ] {
         assert_eq!(hex::encode(message.encode()), bytes, "{message:?}");
@@ -44,10 +47,10 @@ fn every_message_has_pinned_bytes() {
 
 #[test]
 fn a_tag_goes_before_a_message_or_into_its_label() {
-    let tag = Tag { grade: Grade::Rung(2), sure: true };
+    let tag = Tag { grade: Grade::Rung(2), sure: true, mixed: true };
     let want = Message::Want(vec![1..2, 4..5]);
-    assert_eq!(hex::encode(want.encode_tagged(Some(tag))), "0d000201090201020405");
-    assert_eq!((tag.label(), Tag::from(Grade::Proved).label()), (0x8002_0002, 0x8001_0000));
+    assert_eq!(hex::encode(want.encode_tagged(Some(tag))), "0d00020101090201020405");
+    assert_eq!((tag.label(), Tag::from(Grade::Proved).label()), (0x8006_0002, 0x8001_0000));
     let data = |label| Message::Data { label, range: BitRange::new(0, 8) };
     for (frame, message) in
         [(want.encode_tagged(Some(tag)), want), (data(tag.label()).encode(), data(Message::ANSWER))]

@@ -161,9 +161,8 @@ impl<'a> World<'a> {
             }
             Notice::Exhausted if digests.is_doomed(role) => {
                 // With no time limit, this is as far as it goes.
-                if self.scenario.give_up_after.is_none() {
-                    node.outcome.end = Some((self.now, None));
-                }
+                let is_over = self.scenario.give_up_after.is_none();
+                node.outcome.end = is_over.then_some((self.now, None));
             }
             Notice::Exhausted if !role.is_bad_reader => {
                 self.fail(Failure::Failed { peer, reason: "no rung gave the right array".into() });

@@ -70,6 +70,8 @@ fn every_planted_bug_is_found() {
     type Symptom = fn(&Failure) -> bool;
     let is_wrong: Symptom = |failure| matches!(failure, WrongOutput { .. });
     let is_slander: Symptom = |failure| matches!(failure, Slander { .. });
+    // A peer that takes a lie for the truth blames the honest ones just before it finishes.
+    let adopts_a_lie: Symptom = |failure| matches!(failure, WrongOutput { .. } | Slander { .. });
     let is_hang: Symptom = |failure| matches!(failure, Hang { .. });
     let needs_more_rungs: Symptom = |failure| matches!(failure, Overshoot { .. } | Failed { .. });
     for (bug, (faults, liars), adversary, symptom) in [
@@ -80,7 +82,7 @@ fn every_planted_bug_is_found() {
         (Bug::SkipsInSilence, (3, 1), "mixed-versions,crash,late-start,random", is_hang),
         (Bug::TrustsResumedData, (2, 0), "digest,garbage,restart", is_wrong),
         (Bug::TrustsTheCopy, (2, 0), "damaged", needs_more_rungs),
-        (Bug::TrustsHolders, (2, 0), "digest,impostor", is_wrong),
+        (Bug::TrustsHolders, (2, 0), "digest,impostor", adopts_a_lie),
         (Bug::TrustsOwnReads, (2, 0), "bad-reader", is_hang),
     ] {
         let scenario = |seed| impatient(settings(Witness, 5, faults, liars), 40, adversary, seed);

@@ -11,6 +11,7 @@ use bytes::Bytes;
 use super::trial::{Apart, Trial, is_holder};
 use crate::{
     contract::{Context, Held, Notice, TimerId},
+    download::rates::{BETTER_THAN_NOTHING, WORTH_WAITING},
     shared::pieces::Pieces,
     vocabulary::{Digest, PeerId, Runs, Status},
 };
@@ -86,7 +87,8 @@ impl Holders {
     pub(super) fn are_awaited(&self, cx: &Context) -> bool {
         let links = cx.params().others().map(|peer| cx.link(peer));
         let working = links.filter(|link| link.is_up() && link.status == Some(Status::Working));
-        let is_fruitful = self.are_delivering && !self.trials.is_empty();
+        let is_fruitful =
+            self.are_delivering && self.trials.iter().any(|it| it.keeps_up(cx, WORTH_WAITING));
         self.awaits_newest(cx) || (is_fruitful && working.count() <= cx.settings().max_faults())
     }
 
@@ -103,7 +105,7 @@ impl Holders {
         }
     }
 
-    /// Takes an answer, and says whether it was asked for.
+    /// Takes an answer, and says whether it is progress: it was asked for, and is no mere drip.
     pub(super) fn on_answer(
         &mut self,
         cx: &mut Context,
@@ -119,7 +121,7 @@ impl Holders {
             Answer::Digest(digest) => trial.on_digest(cx, &self.apart, piece, digest),
         };
         self.reported_bits += if was_asked { self.pieces.range(piece).len() } else { 0 };
-        was_asked
+        was_asked && trial.keeps_up(cx, BETTER_THAN_NOTHING)
     }
 
     /// A holder whose version is all here, and where that version differs from the array.

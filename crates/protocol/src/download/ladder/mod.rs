@@ -51,7 +51,7 @@ pub(super) struct Ladder {
     check: Option<(Option<PeerId>, Vec<Held>)>,
     has_checked: bool,
     standing: Standing,
-    /// When a check last ended or a holder last answered.
+    /// When a check last ended or a holder last made progress.
     news_at: Duration,
 }
 
@@ -85,6 +85,9 @@ impl Ladder {
         answer.validate(self.pieces)?;
         if cx.is_finished() {
             return Ok(());
+        }
+        if answer.tag.is_some_and(|tag| tag.mixed) || cx.link(answer.from).has_other_version {
+            cx.expect_other_versions();
         }
         let was_blank = answer.blank_range(cx);
         if answer.is_for_this_rung(cx) {

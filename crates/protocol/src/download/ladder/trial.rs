@@ -7,12 +7,14 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     mem,
+    time::Duration,
 };
 
 use bytes::Bytes;
 
 use crate::{
     contract::{Context, Held, Worth},
+    download::rates::keeps_up,
     shared::pieces::Pieces,
     vocabulary::{BitRange, Digest, Form, Grade, Message, PeerId, Runs, digest_of},
 };
@@ -35,6 +37,8 @@ impl Apart {
 pub(super) struct Trial {
     pub(super) holder: PeerId,
     pieces: Pieces,
+    began: Duration,
+    reported_bits: u64,
     /// Where it starts. Trials that run side by side start apart, and so share the fetching.
     first: u64,
     unasked: Runs,
@@ -55,6 +59,8 @@ impl Trial {
         Self {
             holder,
             pieces,
+            began: cx.now(),
+            reported_bits: 0,
             first: pieces.block(holder).start,
             unasked: pieces.outside(cx.having(Some(Grade::Proved))),
             asked: Default::default(),
@@ -68,6 +74,11 @@ impl Trial {
     /// Whether the holder's version is all here.
     pub(super) fn is_ready(&self) -> bool {
         self.unasked.is_empty() && self.asked.iter().all(Runs::is_empty)
+    }
+
+    /// Whether the holder has been answering at `rate`, in bits reported on each second.
+    pub(super) fn keeps_up(&self, cx: &Context, rate: u64) -> bool {
+        keeps_up(rate, self.reported_bits, cx.now() - self.began)
     }
 
     /// Where the holder's version differs from the array.
@@ -175,6 +186,7 @@ impl Trial {
         let asked = &mut self.asked[form as usize];
         let was_asked = asked.contains(piece);
         asked.remove(piece..piece + 1);
+        self.reported_bits += if was_asked { self.pieces.range(piece).len() } else { 0 };
         was_asked
     }
 }

@@ -128,11 +128,12 @@ impl Server {
                     send(cx, self.pieces, peer, None, form, &ready);
                     continue;
                 };
+                let mixed = cx.may_mix_versions();
                 let sure = ready.iter().flat_map(|run| self.pieces.wholly_in(cx.sure(), run));
                 let sure: Runs = sure.collect();
                 let unsure: Runs = ready.iter().flat_map(|run| sure.gaps(run)).collect();
                 for (sure, runs) in [(true, sure), (false, unsure)] {
-                    send(cx, self.pieces, peer, Some(Tag { grade, sure }), form, &runs);
+                    send(cx, self.pieces, peer, Some(Tag { grade, sure, mixed }), form, &runs);
                 }
             }
         }
