@@ -5,6 +5,7 @@ mod cluster;
 mod cluster_file;
 mod containers;
 mod daemon;
+mod digests;
 mod fetch;
 mod identity;
 mod init;
