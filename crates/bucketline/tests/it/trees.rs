@@ -179,6 +179,15 @@ fn a_wrong_digest_names_its_file_and_costs_only_that_file_again() {
 }
 
 #[test]
+fn the_sign_of_a_whole_tree_keeps_its_first_format() {
+    let model = Model::new("--peers 1", "--digests");
+    model.cluster.sandbox.write("served/model/tiny", "x");
+    model.alone(&model.cluster.flags(1, &format!("{PATIENT} --include tiny"))).exits(0);
+    let first = include_str!("../../../peer/tests/fixtures/tree-complete-v1.json");
+    assert_eq!(model.cluster.sandbox.read("out-1/.bucketline/complete"), first);
+}
+
+#[test]
 fn a_dry_run_lists_and_writes_nothing() {
     let model = Model::new("--peers 2", "");
     let flags = "--config c/cluster.toml --id 1 --dry-run --source model/ --include d";
@@ -197,8 +206,9 @@ fn run_takes_a_directory_and_its_digests_stop_a_liar() {
     let model = Model::new("--peers 1", "");
     let sandbox = &model.cluster.sandbox;
     let result = sandbox
-        .bucketline("run --peers 4 --input served/model --digest --fault 4=flip-bit --out o --json")
+        .bucketline("run --peers 4 --input served/model --exclude tiny --exclude e/ --digest --fault 4=flip-bit --out o --json")
         .exits(0);
     assert_eq!(result.json()["ok"], true);
     assert!(model.read("o/peer-3.out", "big") == model.read("served/model", "big"));
+    assert_eq!(result.json()["bits"], 8 * 901_000);
 }

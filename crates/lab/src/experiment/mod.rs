@@ -33,7 +33,7 @@ impl Experiment {
         runner: &Runner,
         interrupted: impl Future<Output = ()>,
     ) -> anyhow::Result<Self> {
-        let paths = outputs.paths();
+        let (paths, filter) = (outputs.paths(), scenario.peer_flags.filter()?);
         let trace = download(scenario, &paths, runner).await?;
         let reference = match reference {
             None if paths.iter().any(|path| path.exists()) => {
@@ -43,7 +43,7 @@ impl Experiment {
         };
         let (bits, found) = match reference {
             Some(reference) => tokio::select! {
-                compared = tokio::task::spawn_blocking(move || reference.compare(&paths)) => compared??,
+                compared = tokio::task::spawn_blocking(move || reference.compare(&filter, &paths)) => compared??,
                 () = interrupted => return Err(anyhow!("interrupted")),
             },
             None => (trace.bits, vec![Found::Nothing; paths.len()]),

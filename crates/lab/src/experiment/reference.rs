@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use bucketline_source::{Algorithm, Hasher, Provenance, RandomArray};
+use bucketline_source::{Algorithm, Hasher, Provenance, RandomArray, tree::Filter};
 
 use crate::{
     outcome::{self, Found},
@@ -64,9 +64,13 @@ impl Reference {
     }
 
     /// The size of the data in bits, and what is at each of `outputs`.
-    pub(super) fn compare(self, outputs: &[PathBuf]) -> anyhow::Result<(u64, Vec<Found>)> {
+    pub(super) fn compare(
+        self,
+        filter: &Filter,
+        outputs: &[PathBuf],
+    ) -> anyhow::Result<(u64, Vec<Found>)> {
         match &self.tree {
-            Some(input) => super::tree::compare(input, outputs),
+            Some(input) => super::tree::compare(input, filter, outputs),
             None => Ok((self.bits, outcome::compare(self.bytes, outputs)?)),
         }
     }

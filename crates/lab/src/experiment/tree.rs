@@ -8,19 +8,24 @@ use std::{
 };
 
 use anyhow::Context;
-use bucketline_source::tree::STATE_DIR;
+use bucketline_source::tree::{Filter, STATE_DIR};
 
 use crate::outcome::{self, Found};
 
-/// The size of the files under `input` in bits, and what is at each of `outputs`.
+/// The size of the wanted files under `input` in bits, and what is at each of `outputs`.
 ///
 /// Offsets run through the files in order of path. An output that is not marked complete may lack
 /// files, but those that it has must be right.
-pub(super) fn compare(input: &Path, outputs: &[PathBuf]) -> anyhow::Result<(u64, Vec<Found>)> {
+pub(super) fn compare(
+    input: &Path,
+    filter: &Filter,
+    outputs: &[PathBuf],
+) -> anyhow::Result<(u64, Vec<Found>)> {
     let is_marked = |output: &PathBuf| output.join(STATE_DIR).join("complete").exists();
     let start = |output| if is_marked(output) { Found::Exact } else { Found::Nothing };
     let mut found: Vec<_> = outputs.iter().map(start).collect();
-    let (files, mut offset) = (files_under(input)?, 0);
+    let (mut files, mut offset) = (files_under(input)?, 0);
+    files.retain(|name, _| filter.wants(&name.to_string_lossy()));
     for (name, bytes) in &files {
         let path = input.join(name);
         let file = File::open(&path).with_context(|| format!("cannot read {}", path.display()))?;
@@ -95,6 +100,6 @@ mod tests {
         let wrong = |byte| Found::Wrong { byte };
         let found =
             vec![Found::Exact, Found::Nothing, wrong(3), wrong(4), wrong(6), Found::Nothing];
-        assert_eq!(compare(&roots[0], &roots[1..]).unwrap(), (48, found));
+        assert_eq!(compare(&roots[0], &Filter::default(), &roots[1..]).unwrap(), (48, found));
     }
 }

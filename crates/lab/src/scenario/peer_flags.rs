@@ -7,6 +7,7 @@ use std::path::Path;
 
 use bucketline_console::units::{parse_duration, parse_rate};
 use bucketline_node::cluster::{ConfigError, Table, parse_count, parse_size, parse_switch};
+use bucketline_source::tree::Filter;
 
 /// What a flag takes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -19,6 +20,7 @@ pub enum Kind {
     Digest,
     File,
     Header,
+    Glob,
     Switch,
 }
 
@@ -36,6 +38,8 @@ pub const FLAGS: &[(&str, Kind, &str)] = &[
     ("header", Kind::Header, "A header for requests to a URL; may be repeated"),
     ("ca-file", Kind::File, "More certificates to trust for a URL"),
     ("allow-whole-read", Kind::Switch, "Read everything from a URL that ignores Range"),
+    ("include", Kind::Glob, "Of a tree, fetch only files that match; may be repeated"),
+    ("exclude", Kind::Glob, "Of a tree, leave out files that match; may be repeated"),
     ("seed", Kind::Seed, "Fix the random data, and the peers' random choices"),
     ("threads", Kind::Count, "Threads for each peer [default: the cores, shared out]"),
 ];
@@ -50,6 +54,7 @@ impl Kind {
             Self::Digest => "HEX",
             Self::File => "FILE",
             Self::Header => "'K: V'",
+            Self::Glob => "GLOB",
         }
     }
 
@@ -67,6 +72,7 @@ impl Kind {
                 text.len() == 64 && text.bytes().all(|byte| byte.is_ascii_hexdigit()),
                 "expected 64 hexadecimal digits",
             ),
+            Self::Glob => Filter::new(&[text.into()], &[]).map(drop).map_err(|why| why.to_string()),
             // A header is left to the peer, whose refusal does not repeat a secret.
             Self::File | Self::Header | Self::Switch => Ok(()),
         }?;
@@ -87,7 +93,7 @@ impl PeerFlags {
             let values = match kind {
                 Kind::Switch if entry.parse_with(parse_switch)? => vec![None],
                 Kind::Switch => vec![],
-                Kind::Header => entry.parse_all()?.into_iter().map(Some).collect(),
+                Kind::Header | Kind::Glob => entry.parse_all()?.into_iter().map(Some).collect(),
                 Kind::File => {
                     vec![Some(entry.place().resolve(entry.text()?).display().to_string())]
                 }
@@ -108,6 +114,15 @@ impl PeerFlags {
         self.0.iter().find(|(name, _)| *name == flag)?.1.as_deref()
     }
 
+    /// Which files of a tree these flags ask for.
+    pub fn filter(&self) -> anyhow::Result<Filter> {
+        let globs = |flag| {
+            let given = self.0.iter().filter(|(name, _)| *name == flag);
+            given.filter_map(|(_, glob)| glob.clone()).collect::<Vec<_>>()
+        };
+        Ok(Filter::new(&globs("include"), &globs("exclude"))?)
+    }
+
     /// The file that these flags name, if any.
     pub fn file(&self) -> Option<&Path> {
         self.get("ca-file").map(Path::new)
@@ -115,7 +130,8 @@ impl PeerFlags {
 
     /// Only the flags that are needed to read a URL at all.
     pub fn for_access(&self) -> Self {
-        let needed = ["header", "ca-file", "allow-whole-read", "source-timeout"];
+        let needed =
+            ["header", "ca-file", "allow-whole-read", "source-timeout", "include", "exclude"];
         Self(self.0.iter().filter(|(name, _)| needed.contains(name)).cloned().collect())
     }
 

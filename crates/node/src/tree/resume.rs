@@ -148,3 +148,27 @@ impl Backing for OldParts {
         Err(io::ErrorKind::ReadOnlyFilesystem.into())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FIXTURE: &[u8] = include_bytes!("../../../peer/tests/fixtures/tree-files-v1");
+
+    #[test]
+    fn the_first_format_is_still_read_and_no_damage_is_fatal() {
+        let old = OldParts::read(FIXTURE, 2, PathBuf::new()).unwrap();
+        assert_eq!(*old.contents, [7, 8]);
+        assert_eq!(*old.layout, Layout::new([(0, 100), (1, 50_000)], 2));
+        for at in 0..FIXTURE.len() {
+            let mut damaged = FIXTURE.to_vec();
+            damaged[at] ^= 0x80;
+            for roll in [&damaged[..], &FIXTURE[..at]] {
+                let read = OldParts::read(roll, 2, PathBuf::new());
+                assert!(
+                    read.is_none_or(|it| it.contents != old.contents || it.layout != old.layout)
+                );
+            }
+        }
+    }
+}

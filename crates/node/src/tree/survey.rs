@@ -6,7 +6,6 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use bucketline_source::tree::Listing;
 use tokio_util::sync::CancellationToken;
 use twox_hash::XxHash3_128;
 
@@ -39,7 +38,7 @@ pub(super) fn survey(
     };
     let protected: Vec<_> = options.protected.iter().filter_map(inside).collect();
     if directory.ignores_case() {
-        check_case(&files.listing)?;
+        check_case(files.listing.entries().iter().map(|entry| entry.path.as_str()))?;
     }
     let earlier = open(&directory.state(INDEX), false).map(Index::read).unwrap_or_default();
     let (mut ways, mut found) = (Ways::new(directory.root(), options.delete), Vec::new());
@@ -143,10 +142,10 @@ impl<'a> Ways<'a> {
 }
 
 /// Refuses paths that would land on each other where case and Unicode's forms are not told apart.
-fn check_case(listing: &Listing) -> Result<(), Error> {
+fn check_case<'a>(paths: impl IntoIterator<Item = &'a str>) -> Result<(), Error> {
     let composer = icu_normalizer::ComposingNormalizer::new_nfc();
     let mut seen = HashMap::new();
-    for path in listing.entries().iter().map(|entry| entry.path.as_str()) {
+    for path in paths {
         for name in path.match_indices('/').map(|(at, _)| &path[..at]).chain([path]) {
             let first = *seen.entry(composer.normalize(name).to_lowercase()).or_insert(name);
             if first != name {
@@ -173,5 +172,18 @@ pub(super) fn sweep_parts(files: &Files) {
     }
     for name in stale {
         let _ = fs::remove_file(files.directory.parts().join(name));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_that_are_one_where_case_is_ignored_are_found() {
+        check_case(["d/a", "d/b", "e/A"]).unwrap();
+        for paths in [["README", "readme"], ["D", "d/a"], ["d/\u{e9}", "d/e\u{301}"]] {
+            assert!(check_case(paths).unwrap_err().to_string().contains("one name"), "{paths:?}");
+        }
     }
 }

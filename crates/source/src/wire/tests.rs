@@ -18,6 +18,16 @@ fn the_encodings_are_pinned() {
         (Request::Probe(vec![7, 251]), "020207fbfb00"),
         (Request::Counts(name()), "030103612f62"),
         (Request::OpenForRound(name(), 7), "040103612f6207"),
+        (Request::List(name()), "050103612f62"),
+        (
+            Request::ReadListed {
+                dir: None,
+                path: name().unwrap(),
+                version: "v".into(),
+                range: BitRange::new(8, 16),
+            },
+            "060003612f6201760810",
+        ),
     ] {
         assert_eq!(hex::encode(codec::encode(&request)), bytes);
         assert_eq!(codec::decode(&hex::decode(bytes).unwrap()), Ok(request));
@@ -28,6 +38,17 @@ fn the_encodings_are_pinned() {
         (Reply::Bits, "02"),
         (Reply::Counts(Counts(vec![Usage { bits: 9, requests: 2 }])), "03010902"),
         (Reply::Refused { kind: ErrorKind::Changed, reason: "x".into() }, "04040178"),
+        (
+            Reply::Listed {
+                entries: vec![
+                    Listed::File { path: "a".into(), bytes: 9, version: "v".into(), sha256: None },
+                    Listed::Link("b".into()),
+                    Listed::Other("c".into()),
+                ],
+                is_last: true,
+            },
+            "05030001610901760001016202016301",
+        ),
     ] {
         assert_eq!(hex::encode(codec::encode(&reply)), bytes);
         let frame = hex::decode(format!("{bytes}abcd")).unwrap().into();
@@ -56,7 +77,7 @@ proptest! {
 
     #[test]
     fn any_frame_is_refused_or_is_a_message_that_survives_a_round_trip(
-        frame in prop::collection::vec(prop_oneof![0..5u8, 250..=255u8, any::<u8>()], 0..12)
+        frame in prop::collection::vec(prop_oneof![0..7u8, 250..=255u8, any::<u8>()], 0..12)
     ) {
         if let Ok(request) = codec::decode::<Request>(&frame) {
             prop_assert_eq!(codec::decode(&codec::encode(&request)), Ok(request));

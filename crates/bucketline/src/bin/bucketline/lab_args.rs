@@ -48,7 +48,7 @@ impl clap::Args for PeerFlagArgs {
             let flag = Arg::new(name).long(name).help(help).help_heading("For every peer");
             let action = match kind {
                 Kind::Switch => return flag.action(ArgAction::SetTrue),
-                Kind::Header => ArgAction::Append,
+                Kind::Header | Kind::Glob => ArgAction::Append,
                 _ => ArgAction::Set,
             };
             let check = move |text: &str| kind.check(text);
