@@ -32,7 +32,7 @@ class Daemons:
         self.source_dir.mkdir()
         # By id, with 0 for the source.
         self.running: dict[int, tuple[Process, ExitStack]] = {}
-        stack.callback(lambda: [self.kill(member) for member in list(self.running)])
+        stack.callback(self._kill_all)
 
     def data_dir(self, peer: int) -> Path:
         return self.work / f"d-{peer}"
@@ -57,6 +57,10 @@ class Daemons:
 
     def kill(self, member: int) -> None:
         self.running.pop(member)[1].close()
+
+    def _kill_all(self) -> None:
+        for member in list(self.running):
+            self.kill(member)
 
     def ask(self, words: Sequence[object]) -> "Command":
         return Command([self.programs.bucketline, *words, self.cluster.config])

@@ -4,7 +4,7 @@
 
 use std::fmt;
 
-use bucketline_node::Report;
+use bucketline_node::{Report, Throughput};
 use bucketline_protocol::PeerId;
 use serde::{Deserialize, Serialize};
 
@@ -74,6 +74,9 @@ pub struct Job {
     pub sha256: Option<Digest>,
     /// What it cost, once it has ended.
     pub report: Option<Report>,
+    /// How fast it is going, and what holds it back.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub throughput: Option<Throughput>,
     /// The source, while the job waits for its first answer.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub waiting_for_source: Option<String>,
@@ -94,6 +97,7 @@ impl Job {
             error: None,
             sha256: None,
             report: None,
+            throughput: None,
             waiting_for_source: None,
             catch_up: false,
         }

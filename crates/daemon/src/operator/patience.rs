@@ -184,6 +184,21 @@ mod tests {
     }
 
     #[test]
+    fn a_job_is_refused_everywhere_once_an_honest_daemon_has_no_room() {
+        let settings = Settings::new(ProtocolKind::Witness, 4, Some(1), Some(1)).unwrap();
+        let full = Answer {
+            error: Some(Error::settings(format_args!("256 {QUEUE_IS_FULL}"))),
+            ..Answer::default()
+        };
+        let is_refused = |count| {
+            let mut answers = vec![full.clone(); count];
+            answers.resize(4, answer(JobState::Queued, 0, 0));
+            Patience::new(settings, None, false).is_refused(&answers)
+        };
+        assert_eq!([1, 2].map(is_refused), [false, true]);
+    }
+
+    #[test]
     fn a_slow_daemon_is_waited_for_when_it_is_required_or_a_liar_has_spent_the_budget() {
         let slow = |second| match second {
             ..3000 => answer(JobState::Running, BITS * second / 3000, 0),

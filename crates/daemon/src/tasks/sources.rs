@@ -49,10 +49,10 @@ pub(super) fn tree(
     selection.manifest = manifest.transpose().map_err(Error::settings)?;
 
     let given = address(order)?;
-    // Otherwise it keeps the tree's own channel, on which a peer with --output can join.
-    if asked.manifest.is_some()
-        || given.as_ref().and_then(Address::usual_name).as_ref() != order.task.name()
-    {
+    // A peer with --output can join on the tree's own channel, but one name alone may have that.
+    let is_under_base = shared.base.is_some() && matches!(given, Some(Address::Directory(_)));
+    let has_usual_name = given.as_ref().and_then(Address::usual_name).as_ref() == order.task.name();
+    if asked.manifest.is_some() || is_under_base || !has_usual_name {
         options.channel = Some(format!("stored tree:{}", order.task));
     }
     let (address, source_options) = match (given, &shared.base) {

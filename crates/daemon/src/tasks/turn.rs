@@ -123,6 +123,7 @@ impl<'a> Turn<'a> {
                 (job.known_bits, job.bits) = (*known_bits, *bits);
                 job.waiting_for.clone_from(waiting_for);
             }),
+            Event::Throughput(now) => job.send_modify(|job| job.throughput = Some(*now)),
             Event::Finished(report) => job.send_modify(|job| {
                 let mut report = *report.clone();
                 // Earlier turns are part of what the job cost.

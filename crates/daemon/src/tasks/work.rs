@@ -178,7 +178,7 @@ async fn fail(shared: &Arc<Shared>, entry: &Arc<Entry>, error: Error) {
 }
 
 async fn end(shared: &Arc<Shared>, entry: &Arc<Entry>, mut job: Job) {
-    (job.waiting_for, job.waiting_for_source) = (Vec::new(), None);
+    (job.waiting_for, job.waiting_for_source, job.throughput) = (Vec::new(), None, None);
     let entry = entry.clone();
     let ending = shared.blocking(move |shared| {
         if let Err(error) = shared.data_dir.save_job(&job) {

@@ -61,11 +61,7 @@ fn a_second_get_joins_and_cancelling_keeps_the_old_file_and_the_progress() {
     (1..=2).for_each(|id| fleet.has_settled(id, 1000));
     let second = fleet.ask("get a");
     eventually("progress lines", || {
-        second
-            .stderr()
-            .contains("%; peer 2: ")
-            .then_some(())
-            .or(second.stderr().contains("waiting for").then_some(()))
+        second.stderr().contains("the source is the limit").then_some(())
     });
     assert_eq!(fleet.status(1)["jobs"].as_array().unwrap().len(), 2);
     fleet.command(&format!("get a --sha256 {:064}", 0)).exits(1).says("already being fetched");

@@ -54,6 +54,10 @@ pub(super) fn describe(job: &Job) -> String {
     if let Some(source) = &job.waiting_for_source {
         return format!("waiting for {} to answer", printable(source));
     }
+    let pace = job.throughput.filter(|_| job.state == JobState::Running);
+    if let Some(pace) = pace.map(|it| it.describe(&job.waiting_for)).filter(|it| !it.is_empty()) {
+        return format!("{pace}; at {done}");
+    }
     match (job.state, &job.waiting_for[..]) {
         (JobState::Running, _) if job.bits == 0 => job.state.to_string(),
         (JobState::Running, []) => done,
