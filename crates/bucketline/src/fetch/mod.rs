@@ -28,7 +28,7 @@ use bucketline_console::{
 };
 use bucketline_net::SecretKey;
 use bucketline_node::{
-    DownloadOptions, Peer,
+    DownloadOptions, Patience, Peer,
     cluster::{Cluster, Member, Role},
 };
 use bucketline_protocol::{ProtocolKind, Settings};
@@ -188,6 +188,10 @@ async fn fetch(args: &Args, member: &Membership, stop: &CancellationToken) -> an
     options.min_stay = window_left();
     // While members may still come, waiting for them costs less than reading their shares alone.
     options.give_up_after = options.give_up_after.max(window_left());
+    if arrival::absent(peer).is_some() {
+        // One that joins midway ends its share that much later. Taking over would pay for it twice.
+        options.patience = Patience::Staggered(window);
+    }
     let on_whole = || {
         followers.tell(Ok(dest.into()));
         let left = Duration::from_secs(window_left().as_secs());

@@ -243,7 +243,7 @@ impl SharingArgs {
 
     /// Puts these flags into `options`.
     pub(super) fn apply(&self, options: &mut DownloadOptions) {
-        options.patience = self.patience.map_or(Patience::Auto, Patience::Fixed);
+        options.patience = self.patience.map_or(options.patience, Patience::Fixed);
         options.give_up_after = self.give_up_after.unwrap_or(options.give_up_after);
         options.linger = self.linger;
         options.faults.clone_from(&self.fault);

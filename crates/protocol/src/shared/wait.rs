@@ -126,7 +126,7 @@ fn absent_from(cx: &Context, peer: PeerId) -> Option<Duration> {
     let link = cx.link(peer);
     match link.reach {
         Reach::Lost | Reach::Dropped => Some(link.relayed_until),
-        Reach::Unreachable if cx.params().patience == Patience::Auto => {
+        Reach::Unreachable if !matches!(cx.params().patience, Patience::Fixed(_)) => {
             Some(link.relayed_until.max(cx.start_is_over_at()))
         }
         _ => None,

@@ -16,6 +16,9 @@ pub enum Patience {
     Auto,
     /// Just this long. Zero gives the pure asynchronous protocol.
     Fixed(Duration),
+    /// For peers that may start this far apart: so long for one that is linked, which may only have
+    /// begun late, and none for one that still refuses connections.
+    Staggered(Duration),
 }
 
 impl Patience {
@@ -31,6 +34,7 @@ impl Patience {
         match self {
             Self::Auto => Self::LONGEST.min(Self::BASE + elapsed / 2),
             Self::Fixed(wait) => wait,
+            Self::Staggered(spread) => spread.max(Self::LONGEST),
         }
     }
 
@@ -38,6 +42,7 @@ impl Patience {
     pub(crate) fn total(self) -> Duration {
         match self {
             Self::Fixed(wait) if wait.is_zero() || wait > Self::LONGEST => wait,
+            Self::Staggered(spread) => spread.max(Self::LONGEST),
             _ => Self::LONGEST,
         }
     }
