@@ -40,6 +40,7 @@ impl State {
         let claim = Claim {
             held: record.held.clone().filter(|held| held.order.signature.is_some()),
             running: running.filter(|order| order.signature.is_some()),
+            whole_for: job.filter(|it| it.needs().has_file).map(|it| it.order.clone()),
             is_busy: job.is_some(),
             is_serving: self.sessions.serves(task, peer),
         };

@@ -53,6 +53,8 @@ pub(crate) struct Needs {
     /// The space that is set aside for it.
     pub(crate) bytes: u64,
     pub(crate) wants_peers: bool,
+    /// It has found its file whole on disk.
+    pub(crate) has_file: bool,
     /// It cannot read its source, and only waits for the others to finish.
     pub(crate) is_standing_by: bool,
 }

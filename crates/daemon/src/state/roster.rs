@@ -24,6 +24,9 @@ pub(crate) struct Claim {
     pub(crate) held: Option<Holding>,
     /// The order that it is fetching for.
     pub(crate) running: Option<Order>,
+    /// The order for which it has found the object whole on its disk, and will soon hold it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) whole_for: Option<Order>,
     /// It has an unfinished job for the task, and so serves nothing else under that name.
     pub(crate) is_busy: bool,
     /// It has heard that the receiver wants the object, and serves it for as long as that lasts.
@@ -106,7 +109,9 @@ impl Roster {
     /// Drops the claims about `task` that have no order later than `settled_micros`.
     pub(crate) fn prune(&mut self, task: &Task, settled_micros: u64) {
         let Some(claims) = self.claims.get_mut(task) else { return };
-        claims.retain(|_, claim| claim.orders().any(|it| it.asked_at_micros > settled_micros));
+        claims.retain(|_, claim| {
+            claim.orders().chain(&claim.whole_for).any(|it| it.asked_at_micros > settled_micros)
+        });
         if claims.is_empty() {
             self.claims.remove(task);
         }
@@ -140,6 +145,12 @@ impl Roster {
         let is_vouched =
             |one: &&Order| all().filter(|other| other == one).count() > self.settings.max_liars();
         all().filter(is_vouched).max_by_key(|order| order.asked_at_micros)
+    }
+
+    /// Whether an honest peer has the object of `order` already, and is about to say so.
+    pub(crate) fn holders_are_coming(&self, order: &Order) -> bool {
+        let claims = self.claims(&order.task);
+        claims.filter(|it| it.whole_for.as_ref() == Some(order)).count() > self.settings.max_liars()
     }
 
     /// Whether waiting would bring enough servers of a version that `is_wanted`, which are not

@@ -15,8 +15,8 @@ use super::{
     turn::{Finished, Turn},
 };
 use crate::{
-    order::{Digest, TreeOrder},
-    state::{Holding, nests},
+    order::{Digest, Order, TreeOrder},
+    state::{Holding, State, nests},
 };
 
 /// How long holders get to start serving: time for an earlier session to leave, and to check the
@@ -182,16 +182,32 @@ async fn start(turn: &Turn<'_>, controls: &Controls) -> Result<(), Error> {
         refuse_to_read_alone(turn, info)?;
         space::reserve(shared, entry, info.bits.div_ceil(8)).await?;
     }
+    entry.needs().has_file = is_whole && entry.order.tree.is_none();
+    let limit = SUMMON_LIMIT + Duration::from_secs(info.bits / 8 / CHECKED_BYTES_PER_SECOND);
+    let could_copy = can_copy(&shared.state(), &entry.order);
     turn.wait_for_go().await;
     if !is_whole {
+        // Daemons that lack the file could meet each other before they meet its holders, and start
+        // on their shares. So once the holders have finished, the job takes a new turn as a copy.
+        let settled = shared
+            .until(|it| can_copy(it, &entry.order) || !it.roster.holders_are_coming(&entry.order));
+        let _ = timeout(limit, settled).await;
+        if !could_copy && can_copy(&shared.state(), &entry.order) {
+            return Err(Error::stopped());
+        }
         // A download looks only briefly for peers that have finished, so they must be there first.
         shared.change(task, |_| entry.needs().wants_peers = true);
         let serving = shared.until(|it| !it.roster.servers_are_coming(task, |it| is(it, info)));
-        let checking = Duration::from_secs(info.bits / 8 / CHECKED_BYTES_PER_SECOND);
-        let _ = timeout(SUMMON_LIMIT + checking, serving).await;
+        let _ = timeout(limit, serving).await;
     }
     controls.start.cancel();
     Ok(())
+}
+
+/// Whether the other daemons have fulfilled `order` for a file.
+fn can_copy(state: &State, order: &Order) -> bool {
+    order.tree.is_none()
+        && state.roster.vouched_holding(&order.task).is_some_and(|held| held.order == *order)
 }
 
 fn is(held: &Holding, info: &ObjectInfo) -> bool {

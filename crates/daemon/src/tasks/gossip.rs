@@ -254,6 +254,7 @@ pub(crate) fn believable(mut standing: Standing, record: &Record, cluster: &Clus
             && order.is_complete()
             && order.is_genuine(cluster)
     };
+    claim.whole_for.take_if(|order| !is_news(order));
     claim.running.take_if(|order| !is_news(order));
     claim.held.take_if(|held| {
         to_json(&held.info).len() > MAX_INFO_BYTES
