@@ -2,7 +2,7 @@
 //! the array, and a second restart keeps the same.
 #![no_main]
 
-use std::{env, fs, process};
+use std::{env, fs, path::Path, process};
 
 use bucketline_node::resumed_bits;
 
@@ -12,9 +12,12 @@ const IDENTITIES: [(&str, usize); 2] = [("v1", 1), ("trusting", 0)];
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Some((part, state)) = bytes.split_first_chunk::<8>() else { return };
-    let dir = env::temp_dir().join(format!("bucketline-fuzz-{}", process::id()));
+    // On a disk, the syncs would take far longer than the rest.
+    let memory = Path::new("/dev/shm");
+    let parent = if memory.is_dir() { memory.into() } else { env::temp_dir() };
+    let dir = parent.join(format!("bucketline-fuzz-{}", process::id()));
+    fs::create_dir(&dir).unwrap();
     for (version, max_liars) in IDENTITIES {
-        fs::create_dir(&dir).unwrap();
         fs::write(dir.join(".out.bucketline.part"), part).unwrap();
         fs::write(dir.join(".out.bucketline.state"), state).unwrap();
         let restart = || {
@@ -24,6 +27,6 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         let kept = restart();
         assert!(kept.iter().all(|run| run.start < run.end && run.end <= BITS));
         assert_eq!(restart(), kept);
-        fs::remove_dir_all(&dir).unwrap();
     }
+    fs::remove_dir_all(&dir).unwrap();
 });
