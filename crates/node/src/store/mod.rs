@@ -7,6 +7,7 @@
 mod backed;
 mod data;
 mod journal;
+mod latency;
 mod output;
 mod overlay;
 mod scratch;
