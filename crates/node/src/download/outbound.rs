@@ -63,22 +63,11 @@ impl Bulk for LazyData {
             return Ok(false);
         };
         let mut whole = true;
-        frame.write(buffer, |range, buffer| {
-            let start = buffer.len();
-            append_zeros(buffer, range.byte_len() as usize);
-            let read = self.file.read_at(&mut buffer[start..], range.first_byte());
+        frame.write(buffer, |range, covering| {
+            let read = self.file.read_at(covering, range.first_byte());
             // The driver ends this download on the error. Others on the link are none the worse.
             whole &= self.file.latch("read", read).is_some();
         });
         Ok(whole)
-    }
-}
-
-/// `Vec::resize`, which in a debug build goes byte by byte and takes most of a download's time.
-fn append_zeros(buffer: &mut Vec<u8>, count: usize) {
-    const ZEROS: &[u8] = &[0; 4096];
-    buffer.reserve(count);
-    for start in (0..count).step_by(ZEROS.len()) {
-        buffer.extend_from_slice(&ZEROS[..ZEROS.len().min(count - start)]);
     }
 }

@@ -63,28 +63,28 @@ impl DataSend {
         Some(Self { range, packed: mem::take(&mut self.packed), ..*self })
     }
 
-    /// Appends a frame from [`Self::next_frame`] to `buffer`. Given a range, `read` appends its
+    /// Appends a frame from [`Self::next_frame`] to `buffer`. Given a range, `read` fills in its
     /// covering bytes.
-    pub fn write(&self, buffer: &mut Vec<u8>, mut read: impl FnMut(BitRange, &mut Vec<u8>)) {
+    pub fn write(&self, buffer: &mut Vec<u8>, mut read: impl FnMut(BitRange, &mut [u8])) {
         let head = match self.packed[..] {
             [] => Message::Data { label: self.label, range: self.range },
             _ => Message::Packed { label: self.label, ranges: self.ranges().collect() },
         };
         buffer.extend_from_slice(&head.encode());
         for range in self.ranges() {
-            let start = buffer.len();
-            read(range, buffer);
+            let covering = range.append_covering(buffer);
+            read(range, covering);
             if let Some(forgery) = self.forgery {
-                forgery.apply(range, &mut buffer[start..]);
+                forgery.apply(range, covering);
             }
-            range.mask(&mut buffer[start..]);
+            range.mask(covering);
         }
     }
 
     /// A frame from [`Self::next_frame`]. Given a range, `read` returns its covering bytes.
     pub fn encode(&self, mut read: impl FnMut(BitRange) -> Bytes) -> Bytes {
         let mut frame = Vec::new();
-        self.write(&mut frame, |range, frame| frame.extend_from_slice(&read(range)));
+        self.write(&mut frame, |range, covering| covering.copy_from_slice(&read(range)));
         frame.into()
     }
 }

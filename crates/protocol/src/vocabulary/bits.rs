@@ -61,6 +61,13 @@ impl BitRange {
         if self.is_empty() { 0 } else { self.end.div_ceil(8) - self.first_byte() }
     }
 
+    /// Makes room for its covering bytes at the end of `buffer`.
+    pub fn append_covering(self, buffer: &mut Vec<u8>) -> &mut [u8] {
+        let start = buffer.len();
+        buffer.resize(start + self.byte_len() as usize, 0);
+        &mut buffer[start..]
+    }
+
     /// Consecutive parts of `max_bits` each, from the start; the last may be shorter.
     pub fn cut(self, max_bits: u64) -> impl Iterator<Item = Self> {
         (0..self.len().div_ceil(max_bits)).map(move |index| {

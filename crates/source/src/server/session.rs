@@ -252,14 +252,8 @@ struct Opened {
 impl Opened {
     /// Appends the reply that carries `part`.
     fn data(&self, part: BitRange, frame: &mut Vec<u8>) -> io::Result<()> {
-        static ZEROS: [u8; 16 * 1024] = [0; _];
         frame.extend(codec::encode(&Reply::Data(part)));
-        let (start, end) = (frame.len(), frame.len() + part.byte_len() as usize);
-        // Unlike `resize`, this is quick in unoptimized builds too.
-        while frame.len() < end {
-            frame.extend_from_slice(&ZEROS[..ZEROS.len().min(end - frame.len())]);
-        }
-        let body = &mut frame[start..];
+        let body = part.append_covering(frame);
         self.object.fill(part.first_byte(), body)?;
         if self.distortion != 0 {
             body.iter_mut().for_each(|byte| *byte ^= self.distortion);
