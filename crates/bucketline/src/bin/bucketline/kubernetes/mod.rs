@@ -29,7 +29,7 @@ const MAX_CONFIG_BYTES: usize = 1 << 20;
 
 const EXAMPLE: &str = "\
 Example:
-  bucketline kubernetes --dir fleet --peers 8 --image registry.example/bucketline:0.1 \\
+  bucketline kubernetes --dir fleet --peers 8 --image registry.example/bucketline:0.2 \\
       --source https://example.com/models/
   kubectl apply -f fleet/secrets.yaml -f fleet/manifests.yaml
 
@@ -126,5 +126,5 @@ fn parse_claim(text: &str) -> Result<String, &'static str> {
 fn parse_image(text: &str) -> Result<String, &'static str> {
     let is_allowed = |c: char| c.is_ascii_alphanumeric() || "._-/:@".contains(c);
     let is_name = !text.is_empty() && text.chars().all(is_allowed) && !text.contains("//");
-    is_name.then(|| text.into()).ok_or("write it like registry.example/bucketline:0.1")
+    is_name.then(|| text.into()).ok_or("write it like registry.example/bucketline:0.2")
 }
