@@ -90,7 +90,7 @@ pub(crate) enum Reply {
         bytes: u64,
     },
     Latest {
-        order: Option<Order>,
+        order: Option<Box<Order>>,
         withdrawal: Option<Withdrawal>,
     },
     Withdrawn(Box<Withdrawn>),

@@ -116,7 +116,10 @@ fn latest(state: &State, task: &Task) -> Reply {
     let theirs = state.roster.claims(task).flat_map(|claim| claim.orders());
     let orders = ours.chain(state.queue.find(task).map(|entry| &entry.order)).chain(theirs);
     let order = orders.filter(|it| it.signature.is_some()).max_by_key(|it| it.asked_at_micros);
-    Reply::Latest { order: order.map(Order::brief), withdrawal: record.last_withdrawal().cloned() }
+    Reply::Latest {
+        order: order.map(|it| Box::new(it.brief())),
+        withdrawal: record.last_withdrawal().cloned(),
+    }
 }
 
 /// A cancellation by an operator of version 0.1, which keeps the data and is not passed on.

@@ -61,7 +61,7 @@ enum FileWork {
 
 /// Where a download's own share comes from.
 pub(crate) enum Supply {
-    Reader(Reader),
+    Reader(Box<Reader>),
     /// The source is slow to open. Nothing is read, and the others are not told to take over.
     Awaited,
     /// There is no source, and this is the error if peers do not make up for it.
@@ -104,7 +104,7 @@ impl Driver {
         options: &DownloadOptions,
     ) -> Self {
         let (reader, source_error) = match supply {
-            Supply::Reader(reader) => (Some(reader), None),
+            Supply::Reader(reader) => (Some(*reader), None),
             Supply::Awaited => (None, None),
             Supply::Failed(error) => {
                 actor.handle(Duration::ZERO, Event::SourceFailed);

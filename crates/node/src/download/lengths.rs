@@ -175,7 +175,7 @@ impl<'a> Lengths<'a> {
                 Some((Ground::OwnSource, shape)) => match self.opened.take() {
                     Some(Ok(reader)) => {
                         self.current = Some((shape, false));
-                        return Some((reader.info().clone(), Supply::Reader(reader)));
+                        return Some((reader.info().clone(), Supply::Reader(Box::new(reader))));
                     }
                     // Its reader went with a try that was broken off.
                     _ => (self.claims.own, self.opening) = (None, Some((self.open)())),

@@ -97,7 +97,7 @@ impl Task<'_> {
             }
             (None, _) => {
                 let reader = self.unless_stopped(open()).await??;
-                (reader.info().clone(), Supply::Reader(reader))
+                (reader.info().clone(), Supply::Reader(Box::new(reader)))
             }
         };
         self.unless_stopped(self.prepare(info, supply)).await??.run(reporter, self.stop).await

@@ -97,7 +97,7 @@ pub(super) fn prepare(
         let known_bits = holdings.settled.count() - padding_bits;
         let supply = match order.options.offline {
             Some(_) => Supply::Failed(Error::settings("the tree is only being served")),
-            None => Supply::Reader(reader),
+            None => Supply::Reader(Box::new(reader)),
         };
         lanes.push((
             Lane { is_checked, journal, bits, padding_bits, known_bits },
