@@ -20,6 +20,7 @@ fn options(choice: usize) -> TableOptions {
             .map(|mark| mark.parse().unwrap()),
         key_column: column(choice >> 4).map(String::from),
         value_column: column(choice >> 6).map(String::from),
+        ..TableOptions::default()
     }
 }
 
