@@ -82,7 +82,7 @@ def from_origin(tuning: Tuning, file: Path, peers: int, origin: Origin, work: Pa
             job = {
                 "torrent": str(_metainfo(file, tuning.piece_bytes)),
                 "settings": tuning.settings,
-                "url": origin.url(index + 1),
+                "url": origin.plain_url(index + 1),
                 "directory": str(directory),
                 "listen": addresses[index],
                 "dial": addresses[:index],

@@ -3,6 +3,7 @@
 Every peer has a URL of its own for the file, which is how the log tells them apart.
 """
 
+import re
 import signal
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -41,6 +42,7 @@ http {{
         listen {address} {ssl} sndbuf=256k;
         {more}
         location /file {{ {location} }}
+        location ~ ^/[0-9]+/file$ {{ root .; try_files /file =404; }}
     }}
 }}
 """
@@ -92,13 +94,18 @@ class Origin:
         """The same object for every peer, under a signature that tells the log who asked."""
         return f"{self.detours.get(peer, self.base)}/file?Signature={peer}"
 
+    def plain_url(self, peer: int) -> str:
+        """For libtorrent, which refuses a URL on loopback that has a query."""
+        return f"{self.detours.get(peer, self.base)}/{peer}/file"
+
     def total_bytes(self) -> int:
         return sum(drawn.bytes for drawn in self.drawn.values())
 
     def read_log(self, log: Path) -> None:
         for line in log.read_text().splitlines():
             path, connection, size, ended, seconds = line.split()
-            drawn = self.drawn.setdefault(int(path.partition("?Signature=")[2] or 0), Drawn())
+            asker = re.search(r"(?<=Signature=)\d+|(?<=^/)\d+", path)
+            drawn = self.drawn.setdefault(int(asker[0]) if asker else 0, Drawn())
             drawn.bytes += int(size)
             drawn.requests += 1
             drawn.connections.add(connection)
