@@ -229,7 +229,7 @@ impl Driver {
             // What was read of an object that has since changed is no use to anyone.
             Err(error) if error.kind() == SourceErrorKind::Changed => return Err(error.into()),
             Err(error) => {
-                if self.links.iter().any(Option::is_some) {
+                if self.links.len() > 1 {
                     warn!("{error}; trying to finish from the other peers");
                 }
                 (self.reading, self.source_error) = (false, Some(error.into()));
