@@ -11,7 +11,6 @@ use std::{
 
 use bucketline_protocol::BitRange;
 
-use super::latency::Latency;
 use crate::Error;
 
 /// What stands in for the file of an array that is many.
@@ -38,7 +37,6 @@ pub struct DataFile {
     /// Its length and time of change, from when the user could first touch it.
     seal: OnceLock<(u64, SystemTime)>,
     error: OnceLock<Error>,
-    latency: Latency,
 }
 
 impl DataFile {
@@ -52,8 +50,7 @@ impl DataFile {
     }
 
     fn on(medium: Medium, name: PathBuf) -> Arc<Self> {
-        let (seal, error) = (OnceLock::new(), OnceLock::new());
-        Arc::new(Self { medium, name, seal, error, latency: Latency::default() })
+        Arc::new(Self { medium, name, seal: OnceLock::new(), error: OnceLock::new() })
     }
 
     pub(super) fn file(&self) -> &File {
@@ -64,18 +61,18 @@ impl DataFile {
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        self.latency.call(|| match &self.medium {
+        match &self.medium {
             Medium::File(file) => file.write_all_at(bytes, offset),
             Medium::Many(backing) => backing.write_at(bytes, offset),
-        })
+        }
     }
 
     /// Fills `bytes` from `offset` on.
     pub(crate) fn read_at(&self, bytes: &mut [u8], offset: u64) -> io::Result<()> {
-        self.latency.call(|| match &self.medium {
-            Medium::File(file) => file.read_exact_at(bytes, offset),
-            Medium::Many(backing) => backing.read_at(bytes, offset),
-        })?;
+        match &self.medium {
+            Medium::File(file) => file.read_exact_at(bytes, offset)?,
+            Medium::Many(backing) => backing.read_at(bytes, offset)?,
+        }
         // Passing on the user's edits as the source's data would make this peer a liar.
         match self.seal.get() {
             Some(seal) if *seal != self.stamp()? => Err(io::Error::other("it has been changed")),

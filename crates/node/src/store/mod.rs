@@ -7,7 +7,6 @@
 mod backed;
 mod data;
 mod journal;
-mod latency;
 mod output;
 mod overlay;
 mod scratch;
