@@ -3,12 +3,11 @@
 use std::convert::Infallible;
 use std::ops::Range;
 use std::sync::{Mutex, MutexGuard};
-use std::time::Duration;
 
 use bucketline_protocol::BitRange;
 use futures_util::stream::{self, FuturesUnordered, StreamExt, TryStreamExt};
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use super::object::Object;
 use super::shaper::Shaper;
@@ -18,10 +17,6 @@ use crate::{SourceError, wire};
 
 /// A shorter response leaves an origin in about one write, so it is not checked again at its end.
 const MIN_CONFIRMED_BYTES: u64 = 64 * 1024;
-
-/// When peers overtake a read, the rest of it usually follows from them too. Asking for that at once
-/// would have it cut short again and again, and each cut wastes what the origin had already sent.
-const PAUSE_AFTER_CUT: Duration = Duration::from_millis(500);
 
 /// Probes are tiny and wait only on round trips, so at least this many go at once.
 const MIN_PROBES_AT_ONCE: usize = 4;
@@ -128,10 +123,6 @@ impl Lane<'_> {
                 self.object.confirm().await?;
             }
             self.sink.deliver(part, bytes).await;
-        }
-        drop(run);
-        if self.ledger.first_within(left).is_some() {
-            sleep(PAUSE_AFTER_CUT).await;
         }
         Ok(left)
     }
