@@ -35,7 +35,7 @@ pub(crate) struct State {
     /// What the source gave when last it was read, in bits a second.
     pub(crate) source_rate: u64,
     /// Whether the user has been told that peers are standing in for the source.
-    pub(super) relieved: bool,
+    pub(crate) relieved: bool,
     pub(crate) phase: u32,
     /// When the last peer to make its first connection did so.
     pub(crate) last_arrival: Duration,

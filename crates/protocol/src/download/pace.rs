@@ -67,7 +67,9 @@ impl PaceMeter {
         // A look that comes late shows a busy machine, which taking over would not relieve.
         let punctual = now - spell.next_look < LOOK_EVERY.0;
         spell.next_look = now + ((now - spell.began) / 4).clamp(LOOK_EVERY.0, LOOK_EVERY.1);
-        cx.state.source_lags = now - spell.last_delivery >= LAG;
+        // What the others have taken off a slow source makes it no faster for the rest.
+        let is_being_relieved = cx.state.source_lags && cx.state.relieved;
+        cx.state.source_lags = is_being_relieved || now - spell.last_delivery >= LAG;
         let Some((since, first_bits)) = spell.first else { return };
         if now - since < SHORTEST_SAMPLE || spell.bits == first_bits {
             return;

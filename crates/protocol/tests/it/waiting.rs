@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, time::Duration};
 
 use bucketline_protocol::{
-    Patience, PeerId, ProtocolKind, Settings,
+    BitRange, Patience, PeerId, ProtocolKind, Settings,
     machine::{
         Action, Download, Event, Form, MemoryStore, Message, Notice, Params, Pieces, Runs, Status,
         TimerId, WaitEnd, Waiting,
@@ -218,6 +218,44 @@ fn a_peer_with_no_source_waits_longer_for_links_that_are_still_being_made() {
         while download.poll().is_some() {}
         assert_eq!(download.waiting().until, Some((seconds * SECOND, WaitEnd::GiveUp)));
     }
+}
+
+/// Otherwise the last second's worth of its share would be left to the source.
+#[test]
+fn a_slow_source_that_is_being_relieved_is_relieved_to_the_end() {
+    let settings = Settings::new(ProtocolKind::Witness, 2, Some(1), Some(0)).unwrap();
+    let (params, other) =
+        (Params::new(settings, PeerId::from_index(0), 512, 0), PeerId::from_index(1));
+    let mut download = Download::new(params, MemoryStore::new(512), Runs::default());
+    let frame = |message: Message| Event::Frame(other, message.encode());
+    let mut events = vec![Event::SpeaksV2(other), Event::LinkUp(other)];
+    events.push(frame(Message::Status(Status::Working)));
+    // A piece is a bit, and the source gives ten a second. From the second second the other peer has
+    // all of this one's share but five bits, and from the third it has those too.
+    for tenth in 0..50 {
+        let now = SECOND * tenth as u32 / 10;
+        while !events.is_empty() {
+            events.drain(..).for_each(|event| download.handle(now, event));
+            while let Some(action) = download.poll() {
+                let Action::Send(_, sent) = action else { continue };
+                match Message::decode(&sent).unwrap().0 {
+                    Message::Want(_) if tenth >= 20 => {
+                        let held = 0..if tenth < 30 { 251 } else { 256 };
+                        events.push(frame(Message::Have(vec![held])));
+                    }
+                    Message::Ask { pieces, .. } => events.extend(pieces.into_iter().map(|run| {
+                        let range = BitRange::from(run);
+                        let head = Message::Data { label: Message::ANSWER, range }.encode();
+                        let zeros = vec![0; range.byte_len() as usize];
+                        Event::Frame(other, [&head[..], &zeros].concat().into())
+                    })),
+                    _ => {}
+                }
+            }
+        }
+        events.push(Event::SourceData(BitRange::new(tenth, tenth + 1), vec![0].into()));
+    }
+    assert_eq!(download.known_bits(), 512);
 }
 
 #[test]

@@ -4,10 +4,12 @@
 //! ask for anything, and watch it while they wait, so a withdrawal needs no message to them.
 
 use std::sync::{Mutex, MutexGuard};
+use std::time::Duration;
 
 use bucketline_protocol::BitRange;
 use rangemap::RangeMap;
 use tokio::sync::Notify;
+use tokio::time::timeout;
 
 #[derive(Debug, Default)]
 pub(super) struct Ledger {
@@ -69,6 +71,11 @@ impl Ledger {
             }
             withdrawal.await;
         }
+    }
+
+    /// Resolves once nothing has been withdrawn for `time`.
+    pub(super) async fn quiet_for(&self, time: Duration) {
+        while timeout(time, self.withdrawals.notified()).await.is_ok() {}
     }
 
     fn owed(&self) -> MutexGuard<'_, RangeMap<u64, u64>> {

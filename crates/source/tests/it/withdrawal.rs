@@ -1,5 +1,7 @@
 //! Taking reads back, from both kinds of source.
 
+use std::time::{Duration, Instant};
+
 use bucketline_protocol::BitRange;
 use bucketline_source::ErrorKind;
 use bucketline_source::server::Content;
@@ -34,8 +36,10 @@ async fn a_stalled_response_is_left_once_its_next_bytes_are_withdrawn() {
     let mut reader = origin.open().await.unwrap();
     reader.read(all(&data));
     expect(&mut reader, &data, &[bytes(0, 10)]).await.unwrap();
+    let withdrawn_at = Instant::now();
     reader.withdraw(BitRange::new(0, 8_000_003));
     expect(&mut reader, &data, &[BitRange::new(8_000_003, 8 << 20)]).await.unwrap();
+    assert!(withdrawn_at.elapsed() >= Duration::from_millis(50), "it did not wait for a lull");
     assert_eq!(origin.ranges(), [0..1, 0..1 << 20, 1_000_000..1 << 20]);
     assert_eq!(reader.usage().bits, 8 * (1 + 10 + 48_576));
 }

@@ -3,11 +3,12 @@
 use std::convert::Infallible;
 use std::ops::Range;
 use std::sync::{Mutex, MutexGuard};
+use std::time::Duration;
 
 use bucketline_protocol::BitRange;
 use futures_util::stream::{self, FuturesUnordered, StreamExt, TryStreamExt};
 use tokio::sync::Notify;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::object::Object;
 use super::shaper::Shaper;
@@ -17,6 +18,12 @@ use crate::{SourceError, wire};
 
 /// A shorter response leaves an origin in about one write, so it is not checked again at its end.
 const MIN_CONFIRMED_BYTES: u64 = 64 * 1024;
+
+/// A request is cut short when peers deliver its bytes, and the next would be too while they go on.
+/// The origin charges for what it has sent by then. So the lane first waits for a lull in the
+/// withdrawals, of at least this time and this many round trips, but for no more than a few lulls.
+const LULL: (Duration, u32) = (Duration::from_millis(50), 2);
+const MOST_LULLS: u32 = 5;
 
 /// Probes are tiny and wait only on round trips, so at least this many go at once.
 const MIN_PROBES_AT_ONCE: usize = 4;
@@ -111,6 +118,9 @@ impl Lane<'_> {
                 next = run.next() => next?,
             };
             let Some((start, bytes)) = next else {
+                drop(run);
+                let lull = LULL.0.max(self.object.latency() * LULL.1);
+                let _ = timeout(lull * MOST_LULLS, self.ledger.quiet_for(lull)).await;
                 let mut state = self.state();
                 state.shaper.abandoned(left.byte_len());
                 state.streaming -= 1;
