@@ -10,8 +10,13 @@ use std::{
 };
 
 use bucketline_protocol::BitRange;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
+use super::cached::Cache;
 use crate::Error;
+
+/// The most threads that wait on the disk for one download's links, however many peers there are.
+const READERS: usize = 8;
 
 /// What stands in for the file of an array that is many.
 pub(crate) trait Backing: std::fmt::Debug + Send + Sync {
@@ -32,6 +37,8 @@ enum Medium {
 #[derive(Debug)]
 pub struct DataFile {
     medium: Medium,
+    cache: Cache,
+    readers: Semaphore,
     /// What errors call it.
     name: PathBuf,
     /// Its length and time of change, from when the user could first touch it.
@@ -50,7 +57,19 @@ impl DataFile {
     }
 
     fn on(medium: Medium, name: PathBuf) -> Arc<Self> {
-        Arc::new(Self { medium, name, seal: OnceLock::new(), error: OnceLock::new() })
+        let cache = match &medium {
+            Medium::File(file) => Cache::of(file),
+            Medium::Many(_) => Cache::Unknown,
+        };
+        let readers = Semaphore::new(READERS);
+        Arc::new(Self {
+            medium,
+            cache,
+            readers,
+            name,
+            seal: OnceLock::new(),
+            error: OnceLock::new(),
+        })
     }
 
     pub(super) fn file(&self) -> &File {
@@ -73,7 +92,27 @@ impl DataFile {
             Medium::File(file) => file.read_exact_at(bytes, offset)?,
             Medium::Many(backing) => backing.read_at(bytes, offset)?,
         }
-        // Passing on the user's edits as the source's data would make this peer a liar.
+        self.check_seal()
+    }
+
+    /// Whether [`Self::read_at_once`] is worth trying.
+    pub(crate) fn may_read_at_once(&self) -> bool {
+        self.cache != Cache::Unknown
+    }
+
+    /// Like [`Self::read_at`] if that needs no wait for a disk, and says whether it worked.
+    pub(crate) fn read_at_once(&self, bytes: &mut [u8], offset: u64) -> bool {
+        let Medium::File(file) = &self.medium else { return false };
+        self.cache.read(file, bytes, offset) && self.check_seal().is_ok()
+    }
+
+    /// Waits until another thread may be set to read for a link.
+    pub(crate) async fn turn_to_read(&self) -> SemaphorePermit<'_> {
+        self.readers.acquire().await.expect("it is never closed")
+    }
+
+    /// Passing on the user's edits as the source's data would make this peer a liar.
+    fn check_seal(&self) -> io::Result<()> {
         match self.seal.get() {
             Some(seal) if *seal != self.stamp()? => Err(io::Error::other("it has been changed")),
             _ => Ok(()),

@@ -5,6 +5,7 @@
 //! if anything else needs its place.
 
 mod backed;
+mod cached;
 mod data;
 mod journal;
 mod output;
