@@ -21,7 +21,7 @@ use futures_util::{
     future::{BoxFuture, OptionFuture},
     stream::FuturesUnordered,
 };
-use tokio::time::{MissedTickBehavior, interval, timeout};
+use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{debug, warn};
 
@@ -335,7 +335,7 @@ impl Driver {
                     return Err(self.source_error.take().expect("the source has failed"));
                 }
                 Action::Crash => {
-                    let _ = timeout(LAST_WORDS, self.channel.flush()).await;
+                    let _ = timeout(LAST_WORDS, flush(&self.links, &self.channel)).await;
                     crash();
                 }
                 Action::ResetLinks => self.mesh.reset_links(),
@@ -398,11 +398,17 @@ impl Driver {
                 reporter.count(self.usage(), &self.channel);
                 reporter.finish(Ok(self.data.clone()));
                 let sent_bytes = self.sent_bytes().map(|(_, bytes)| bytes).sum();
-                self.linger = Some(Linger::new(self.options.linger, self.timers.now(), sent_bytes));
+                self.linger = Some(Linger::new(self.stay(), self.timers.now(), sent_bytes));
             }
             _ => {}
         }
         Ok(())
+    }
+
+    /// How long to linger. A peer asks for nothing while it hashes, and may need this one afterwards.
+    fn stay(&self) -> Duration {
+        let verifier = self.verifier.as_ref().filter(|_| !self.options.linger.is_zero());
+        self.options.linger.saturating_add(verifier.map_or(Duration::ZERO, |it| it.longest_check))
     }
 
     fn sent_bytes(&self) -> impl Iterator<Item = (PeerId, u64)> {
@@ -449,9 +455,18 @@ impl Driver {
             self.sync();
         }
         let sent_bytes = sent.iter().map(|(_, bytes)| bytes).sum();
-        self.linger.as_mut().is_some_and(|linger| linger.is_over(now, sent_bytes))
+        let download = self.actor.download();
+        self.linger.as_mut().is_some_and(|linger| linger.lets_go(download, now, sent_bytes))
             && now >= self.options.min_stay
     }
+}
+
+/// Waits until all that has been sent has left, frames that are being read from the disk included.
+async fn flush(links: &[Option<Outbound>], channel: &Channel) {
+    while links.iter().flatten().any(Outbound::is_sending) {
+        sleep(Duration::from_millis(1)).await;
+    }
+    channel.flush().await;
 }
 
 /// Ends the process as a power cut would: nothing is closed, flushed or tidied.

@@ -7,6 +7,7 @@ use std::{
     collections::HashMap,
     ops::Range,
     sync::{Arc, Mutex},
+    time::{Duration, Instant},
 };
 
 use bucketline_protocol::machine::{Check, Runs};
@@ -85,6 +86,7 @@ impl Checklist for Entry {
 /// The driver's handle on the hashing. Dropping it stops the work.
 pub(super) struct Verifier {
     pub(super) digest: Digest,
+    pub(super) longest_check: Duration,
     hashing: Arc<Mutex<Hashing>>,
     /// How much was settled when it last looked ahead; `None` from the first check on.
     looked_at_bits: Option<u64>,
@@ -97,6 +99,7 @@ pub(super) struct Verdict {
     proved: Runs,
     /// The first file that failed, in words, unless it was a holder's version.
     mismatch: Option<String>,
+    took: Duration,
 }
 
 impl Verifier {
@@ -111,6 +114,7 @@ impl Verifier {
         };
         Self {
             digest: proof.digest,
+            longest_check: Duration::ZERO,
             hashing: Arc::new(Mutex::new(hashing)),
             looked_at_bits: Some(0),
             mismatch: None,
@@ -162,6 +166,7 @@ impl Verifier {
     /// Takes a check's verdict, and returns the bits that it proved.
     pub(super) fn take(&mut self, verdict: Verdict) -> Runs {
         self.mismatch = verdict.mismatch.or(self.mismatch.take());
+        self.longest_check = self.longest_check.max(verdict.took);
         verdict.proved
     }
 
@@ -239,7 +244,8 @@ impl Hashing {
         if !is_own {
             ahead = Ahead::default();
         }
-        let mut verdict = Verdict { proved: Runs::default(), mismatch: None };
+        let began = Instant::now();
+        let mut verdict = Verdict { proved: Runs::default(), mismatch: None, took: Duration::ZERO };
         let mut buffer = vec![0; STEP_BYTES as usize];
         for index in 0..self.checklist.len() {
             let entry = self.checklist.entry(index);
@@ -263,7 +269,7 @@ impl Hashing {
             }
             verdict.proved.extend(extents());
         }
-        verdict
+        Verdict { took: began.elapsed(), ..verdict }
     }
 
     /// Hashes a file on from where `progress` is, until `end_bytes` into it.

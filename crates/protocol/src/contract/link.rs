@@ -40,6 +40,8 @@ pub(crate) struct Link {
     pub(crate) pace: Option<(Duration, Pace)>,
     /// When it said, on this connection, that it is taking over this peer's share.
     pub(crate) moved_on_at: Option<Duration>,
+    /// When it last asked for pieces.
+    pub(crate) asked_at: Option<Duration>,
     /// When it last reported anything new.
     pub(crate) reported_at: Duration,
     /// Until when it counts as present without a link, since its data is coming through others.

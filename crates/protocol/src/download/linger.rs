@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-/// Sending this much earns a new stay. Less does not, so a trickle of requests holds nobody.
+use super::Download;
+use crate::contract::Link;
+
+/// Sending this much earns a new stay. Less does not, so a trickle of requests holds nobody long.
 const RENEWAL_BYTES: u64 = 256 << 10;
 
 /// A faulty peer could go on taking data for days, so renewals end after this many stays and as
@@ -31,6 +34,24 @@ impl Linger {
             (self.since, self.sent_bytes) = (now, sent_bytes);
         }
         now - self.since >= self.stay
+    }
+
+    /// Like [`Self::is_over`], but allows f + 3 stays for a peer that may still need this one and is
+    /// taking little. It may have f phases to go through or f false holders to try, and then needs a
+    /// few round trips.
+    pub fn lets_go<S>(&mut self, download: &Download<S>, now: Duration, sent_bytes: u64) -> bool {
+        let state = &download.state;
+        let stays = MOST_STAYS.min(state.params.settings.max_faults() as u32 + 3);
+        let may_need_this = |link: &Link| {
+            let has_asked = link.asked_at.is_some_and(|at| now.saturating_sub(at) < self.stay);
+            // With a digest it asks for nothing while it hashes, or tries another holder.
+            let is_climbing = state.grades.is_some() && !link.lacks_digest && link.status.is_some();
+            let is_in_need = has_asked || is_climbing || link.is_sourceless();
+            link.is_up() && !link.is_complete() && is_in_need
+        };
+        let is_needed = state.links.iter().any(may_need_this);
+        self.is_over(now, sent_bytes)
+            && (!is_needed || now - self.since >= self.stay.saturating_mul(stays))
     }
 }
 

@@ -163,6 +163,7 @@ impl Orchestrator {
             Message::MovedOn => _ = cx.state.links[from.index()].moved_on_at.get_or_insert(now),
             Message::Standing(standing) => cx.state.links[from.index()].standing.merge(standing),
             Message::Ask { form, pieces } => {
+                cx.state.links[from.index()].asked_at = Some(now);
                 return self.server.on_ask(cx, from, grade, form, &pieces);
             }
             Message::Want(pieces) => answer_want(cx, from, tag, &pieces),

@@ -6,8 +6,8 @@ use bucketline_protocol::{
     BitRange, Patience, PeerId,
     ProtocolKind::Witness,
     machine::{
-        Action, Download, Event, Form, Grade, Holdings, MemoryStore, Message, Notice, Params, Runs,
-        Standing, Status, Tag,
+        Action, Download, Event, Form, Grade, Holdings, Linger, MemoryStore, Message, Notice, Pace,
+        Params, Runs, Standing, Status, Tag,
     },
 };
 use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
@@ -109,6 +109,40 @@ fn a_request_waits_for_its_grade() {
     assert_eq!(answers(lone.ask(CLIMBER, Some(Grade::Proved), 8..10)), []);
     let proved = [(tag(high, true), bits), (tag(Grade::Proved, true), bits)];
     assert_eq!(answers(lone.feed(Event::Checked(whole()))), proved);
+}
+
+#[test]
+fn a_finished_peer_stays_longer_only_for_one_that_climbs_or_asks_or_has_no_source() {
+    let at = Duration::from_secs;
+    let mut lone = Lone::resumed(0);
+    lone.feed(Event::Checked(whole()));
+    lone.connect(PLAIN);
+    let leaves_at = |lone: &Lone| {
+        let mut linger = Linger::new(at(10), at(0), 0);
+        (0..999).find(|&second| linger.lets_go(&lone.0, at(second), 0))
+    };
+    assert_eq!(leaves_at(&lone), Some(40));
+    lone.hear(CLIMBER, None, Message::Status(Status::Complete));
+    assert_eq!(leaves_at(&lone), Some(10));
+    for (piece, asked_at, expected) in [(0, 7, 17), (1, 35, 40)] {
+        lone.1 = at(asked_at);
+        lone.ask(PLAIN, None, piece..piece + 1);
+        assert_eq!(leaves_at(&lone), Some(expected));
+    }
+    lone.1 = at(0);
+    lone.ask(PLAIN, None, 2..3);
+    assert_eq!(leaves_at(&lone), Some(10));
+    lone.hear(PLAIN, None, Message::Pace(Pace::Failed));
+    assert_eq!(leaves_at(&lone), Some(40));
+}
+
+/// On rung 0 it is neither asked nor late, so its share would be read without any wait.
+#[test]
+fn a_peer_without_the_digest_raises_the_rung_though_its_link_dies_at_once() {
+    let mut lone = Lone::new(1, Holdings::default());
+    lone.0.handle(lone.1, Event::LinkUp(peer(PLAIN)));
+    lone.feed(Event::LinkDown(peer(PLAIN)));
+    assert_eq!(lone.0.rung(), Some(1));
 }
 
 #[test]

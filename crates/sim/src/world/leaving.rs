@@ -11,18 +11,22 @@ use bucketline_protocol::{PeerId, ProtocolKind, machine::Linger};
 use super::{World, agenda::What};
 use crate::{
     Failure, Withholding,
+    digests::Role,
     schedule::{Micros, SECOND},
 };
 
 /// The longest delay in a timely run: a little over the default patience.
 const TIMELY: Micros = 3 * SECOND;
+/// The longest that a link may take, one window at a time, to carry what a peer needs of it. Peers
+/// give up on a slower one.
+const LONGEST_TRANSFER: Micros = 30 * SECOND;
 /// How often a finished peer thinks of leaving.
 const LOOK_EVERY: Micros = SECOND;
 
 impl World<'_> {
     /// Something that concerns only honest peers took this long.
     pub(super) fn note_lateness(&mut self, delay: Micros) {
-        self.timely &= delay <= TIMELY;
+        self.timely &= delay <= TIMELY && 2 * delay * self.limits.round_trips <= LONGEST_TRANSFER;
     }
 
     pub(super) fn begin_to_linger(&mut self, peer: PeerId) {
@@ -38,7 +42,8 @@ impl World<'_> {
     pub(super) fn leave_if_stay_is_over(&mut self, peer: PeerId) {
         let node = &mut self.nodes[peer.index()];
         let now = Duration::from_micros(self.now - node.started_at);
-        match node.linger.as_mut().map(|linger| linger.is_over(now, node.sent_bytes)) {
+        let stay = node.linger.as_mut().zip(node.actor.as_mut());
+        match stay.map(|(linger, actor)| linger.lets_go(actor.download(), now, node.sent_bytes)) {
             Some(true) => self.leave(peer),
             Some(false) => self.plan(self.now + LOOK_EVERY, peer, false, What::MayLeave),
             None => {}
@@ -56,7 +61,11 @@ impl World<'_> {
     /// A peer with no source fails. That is right only if it could not count on the others.
     pub(super) fn on_stranded(&mut self, peer: PeerId) {
         let settings = &self.scenario.settings;
-        let sound = |other: &PeerId| self.is_honest(*other) && !self.has_outage(*other);
+        // To a peer without the digest, a bad reader is a liar.
+        let has_digest = self.role(peer).is_some_and(Role::has_digest);
+        let misleads = |other| !has_digest && self.is_bad_reader(other);
+        let sound =
+            |&other: &PeerId| self.is_honest(other) && !self.has_outage(other) && !misleads(other);
         let helpers = PeerId::all(self.nodes.len()).filter(sound).count();
         let protocol = settings.protocol();
         let may_take = protocol != ProtocolKind::Naive && !protocol.is_randomized();

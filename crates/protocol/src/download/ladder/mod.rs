@@ -29,7 +29,7 @@ pub(super) use self::answers::Incoming;
 use self::holders::Holders;
 use super::stage::Stage;
 use crate::{
-    contract::{Action, Context, Held, Notice, TimerId, Worth},
+    contract::{Action, Context, Held, Link, Notice, TimerId, Worth},
     shared::pieces::Pieces,
     vocabulary::{BitRange, Message, PeerId, Runs, Standing, Violation},
 };
@@ -242,11 +242,12 @@ impl Ladder {
     }
 }
 
-/// The rung of the liar budget if a peer needs this one there, and otherwise rung 0.
+/// The rung of the liar budget if a peer needs this one there, and otherwise rung 0. A peer without
+/// the digest counts even if its link is gone, since on a lower rung nobody would wait for its share.
 fn least_rung(cx: &Context) -> u16 {
-    let mut links = cx.params().others().map(|peer| cx.link(peer)).filter(|link| link.is_up());
-    let is_needed =
-        links.any(|link| link.lacks_digest || (link.standing.raised && !link.is_complete()));
+    let is_raised = |link: &Link| link.is_up() && link.standing.raised && !link.is_complete();
+    let mut links = cx.params().others().map(|peer| cx.link(peer));
+    let is_needed = links.any(|link| link.lacks_digest || is_raised(link));
     if is_needed { cx.settings().max_liars() as u16 } else { 0 }
 }
 
