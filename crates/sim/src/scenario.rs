@@ -226,8 +226,9 @@ impl Scenario {
         tactics.extend(tactics.is_empty().then_some(None));
         let brief = Patience::Fixed(Duration::from_millis(dice.within(1..=30)));
         let zero = Patience::Fixed(Duration::ZERO);
+        let launched = dice.pick(&[Patience::Auto, Patience::Staggered(Duration::from_secs(5))]);
         self.patience =
-            dice.pick(&[zero, if leave { Patience::Auto } else { zero }, brief, Patience::Auto]);
+            dice.pick(&[zero, if leave { Patience::Auto } else { zero }, brief, launched]);
         // A tiny window on many pieces only makes the run long.
         let least_window = (self.bits / self.settings.peers() as u64 / 16).clamp(1, 128);
         if dice.one_in(2) {

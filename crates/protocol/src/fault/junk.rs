@@ -11,7 +11,7 @@ use crate::{
     contract::{Action, DataSend},
     shared::pieces::Pieces,
     vocabulary::{
-        BitRange, Forgery, Form, Grade, Message, Params, PeerId, ProtocolKind, Standing, Tag,
+        BitRange, Forgery, Form, Grade, Message, Pace, Params, PeerId, ProtocolKind, Standing, Tag,
     },
 };
 
@@ -85,7 +85,8 @@ impl Junk {
         let tag = self.any_tag(to);
         let boast = Message::Standing(Standing { raised: past_limits, exhausted: true });
         let frames = messages.iter().map(|message| message.encode_tagged(tag));
-        let frames = frames.chain(tag.map(|_| boast.encode()));
+        let hints = tag.map(|_| [boast, Message::MovedOn, Message::Pace(self.any_pace())]);
+        let frames = frames.chain(hints.into_iter().flatten().map(|hint| hint.encode()));
         let data = data.into_iter().filter(|(_, range)| !range.is_empty()).map(|(label, range)| {
             let forgery = Some(Forgery::Noise(self.rng.next_u64()));
             let step_bits = self.params.frame_bits();
@@ -95,6 +96,12 @@ impl Junk {
             )
         });
         data.chain(frames.map(|frame| Action::Send(to, frame))).collect()
+    }
+
+    fn any_pace(&mut self) -> Pace {
+        let reading = |bits_per_second, millis_left| Pace::Reading { bits_per_second, millis_left };
+        let paces = [Pace::Idle, Pace::Failed, reading(0, u64::MAX), reading(u64::MAX, 1)];
+        paces[self.rng.random_range(0..paces.len())]
     }
 
     fn answers_and_requests(&mut self, past_limits: bool) -> Burst {

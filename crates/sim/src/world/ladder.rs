@@ -14,7 +14,6 @@ use crate::{
     dice::{Dice, Stream},
     digests::{Bug, Digests, Role, Trust},
     scenario::Scenario,
-    schedule::Hop,
 };
 
 /// The files of an array, each as the bits that it has.
@@ -54,9 +53,6 @@ impl<'a> World<'a> {
         // Peers that fail stop answering, which may be more than the others can wait out.
         let may_stop = digests.roles.iter().any(|&role| digests.is_doomed(role));
         self.timely &= !may_stop && !digests.is_past_budget(&self.scenario.settings);
-        // A window of a few pieces takes more round trips to go over the array than a holder stays.
-        let pieces = Pieces::new(&self.scenario.params(PeerId::from_index(0), 0)).count();
-        self.timely &= self.scenario.max_window >= pieces;
         if digests.is_mixed() {
             // Above the rung of the budget, those without the digest are passed over in the roster.
             self.limits.phases = self.nodes.len() as u32;
@@ -66,6 +62,9 @@ impl<'a> World<'a> {
         for (index, role) in digests.roles.iter().enumerate() {
             if role.is_bad_reader {
                 self.sources[index] = Some(self.forge_array());
+                // It may need the digest and then the body of every piece, all from one holder.
+                let pieces = Pieces::new(&self.scenario.params(PeerId::from_index(0), 0)).count();
+                self.limits.round_trips = 2 * pieces.div_ceil(self.scenario.max_window);
             } else if !role.has_digest() && digests.is_past_budget(&self.scenario.settings) {
                 (self.nodes[index].honest, self.nodes[index].liar) = (false, true);
             }
@@ -142,7 +141,7 @@ impl<'a> World<'a> {
         if std::mem::replace(&mut store.is_frozen, true) {
             self.breach(peer, "it asked for two checks at once".into());
         }
-        let at = self.schedule.arrival(self.now, Hop::Source(peer));
+        let at = self.reply_time(peer);
         self.post(at, peer, self.is_honest(peer), Event::Checked(proved), DOWN);
     }
 

@@ -1,7 +1,7 @@
 //! Counting what honest peers send, and holding each connection to what a protocol may need.
 
 use bucketline_protocol::{
-    PeerId, ProtocolKind,
+    PeerId, ProtocolKind, Settings,
     machine::{DataSend, Message, Owners, Params, Pieces, Schedule},
 };
 use bytes::Bytes;
@@ -14,6 +14,11 @@ pub(super) struct Limits {
     pub(super) phases: u32,
     frames: u64,
     data_bits: u64,
+    /// What a frame counts as, towards renewing a finished peer's stay. A real window that cannot
+    /// hold the array holds far more than a renewal takes, so a shrunken one stands in for that.
+    least_frame_bytes: u64,
+    /// How many windows it takes to ask one peer for all that it reads in a healthy run.
+    pub(super) round_trips: u64,
 }
 
 impl Limits {
@@ -42,7 +47,12 @@ impl Limits {
             }
             _ => 1,
         };
-        Self { phases: phases as u32, frames, data_bits }
+        let window_bytes =
+            if params.max_window < pieces { Settings::DEFAULT_MESSAGE_BYTES } else { 0 };
+        let least_frame_bytes = window_bytes as u64 / params.max_window;
+        let (readers, peers) = (params.settings.max_liars() + 1, params.settings.peers());
+        let round_trips = (pieces * readers as u64).div_ceil(peers as u64 * params.max_window);
+        Self { phases: phases as u32, frames, data_bits, least_frame_bytes, round_trips }
     }
 
     /// Allows for all the traffic of a run this many `times`.
@@ -61,11 +71,12 @@ impl World<'_> {
     }
 
     pub(super) fn count_frame(&mut self, from: PeerId, to: PeerId, frame: &Bytes) {
-        self.nodes[from.index()].sent_bytes += frame.len() as u64;
+        let is_advisory = Message::is_advisory(frame);
+        let least_bytes = if is_advisory { 0 } else { self.limits.least_frame_bytes };
+        self.nodes[from.index()].sent_bytes += least_bytes.max(frame.len() as u64);
         if !self.is_honest(from) {
             return;
         }
-        let is_advisory = Message::is_advisory(frame);
         self.measures.status_messages += u64::from(is_advisory);
         self.measures.messages += u64::from(!is_advisory);
         self.measures.message_bytes += frame.len() as u64;
