@@ -3,14 +3,14 @@
 //! Two bytes choose the run, and the rest are steps: deliver, reorder, fire a timer, reset a link,
 //! or have a liar invent, damage, repeat or lose a frame. Then the network turns fair. Whatever was
 //! sent, every download must end. Within the liar budget, a deterministic protocol must give every
-//! honest peer the exact data and blame none of them.
+//! honest peer the exact data and blame none of them. With a digest, no output is ever wrong.
 #![no_main]
 
 use std::{collections::VecDeque, time::Duration};
 
 use bucketline_protocol::{
     BitRange, PeerId, ProtocolKind, Segmenting, Settings,
-    machine::{Action, Download, Event, MemoryStore, Notice, Params, Runs, Store},
+    machine::{Action, Check, Download, Event, Holdings, MemoryStore, Notice, Params, Runs, Store},
 };
 use bytes::Bytes;
 
@@ -27,6 +27,7 @@ struct Cluster {
     now: Duration,
     /// Whether the links take wire version 2.
     speak_v2: bool,
+    has_digest: bool,
     lied: [bool; PEERS],
     ended: [bool; PEERS],
     /// Who blamed whom.
@@ -34,10 +35,10 @@ struct Cluster {
 }
 
 impl Cluster {
-    fn new(kind: ProtocolKind, shape: usize) -> Self {
+    fn new(kind: ProtocolKind, has_digest: bool, shape: usize) -> Self {
         let crash_only = matches!(kind, ProtocolKind::SingleCrash | ProtocolKind::MultiCrash);
         let faults = if kind == ProtocolKind::SingleCrash { 1 } else { 1 + (shape & 1) };
-        let liars = if crash_only { 0 } else { faults };
+        let liars = if crash_only || has_digest { 0 } else { faults };
         let settings = Settings::new(kind, PEERS, Some(faults), Some(liars))
             .and_then(|settings| settings.with_max_message_bytes(Settings::MIN_MESSAGE_BYTES))
             .and_then(|settings| settings.with_segmenting(Segmenting::Count(2 + (shape & 2))))
@@ -53,7 +54,10 @@ impl Cluster {
             let usual = Params::new(settings, me, bits, (shape + me.index()) as u64);
             let give_up_after = Some(Duration::from_secs(10));
             let params = Params { unit_bits, give_up_after, max_window: 2, ..usual };
-            Download::new(params, MemoryStore::new(bits), Runs::default())
+            match has_digest {
+                true => Download::with_digest(params, MemoryStore::new(bits), Holdings::default()),
+                false => Download::new(params, MemoryStore::new(bits), Runs::default()),
+            }
         };
         let mut cluster = Self {
             source,
@@ -61,7 +65,8 @@ impl Cluster {
             events: VecDeque::new(),
             timers: Vec::new(),
             now: Duration::ZERO,
-            speak_v2: shape & 0x30 != 0,
+            speak_v2: has_digest || shape & 0x30 != 0,
+            has_digest,
             lied: [false; PEERS],
             ended: [false; PEERS],
             blames: Vec::new(),
@@ -80,6 +85,9 @@ impl Cluster {
         for (to, far) in ends.map(|(to, far)| (to, PeerId::from_index(far))) {
             if self.speak_v2 {
                 self.peers[to].handle(self.now, Event::SpeaksV2(far));
+            }
+            if self.has_digest {
+                self.peers[to].handle(self.now, Event::SharesDigest(far));
             }
             self.feed(to, change(far));
         }
@@ -109,11 +117,32 @@ impl Cluster {
                 }
                 Action::Notice(Notice::Convicted(proof)) => self.blames.push((me, proof.peer)),
                 Action::Notice(Notice::Dropped(peer, _)) => self.blames.push((me, peer)),
-                Action::Complete | Action::Failed(_) | Action::Stranded => self.ended[me] = true,
-                Action::Check(_) => unreachable!("there is no digest"),
+                Action::Complete => {
+                    let is_exact = self.peers[me].store().bytes() == self.source.bytes();
+                    assert!(is_exact || !self.has_digest);
+                    self.ended[me] = true;
+                }
+                Action::Failed(_) | Action::Stranded => self.ended[me] = true,
+                Action::Check(check) => {
+                    let proved = self.check(me, &check);
+                    self.events.push_back((me, Event::Checked(proved)));
+                }
                 Action::Notice(_) | Action::Withdraw(_) | Action::Crash | Action::ResetLinks => {}
             }
         }
+    }
+
+    /// The source's own bytes stand in for their digest.
+    fn check(&mut self, me: usize, check: &Check) -> Runs {
+        let whole = BitRange::new(0, self.peers[me].params().bits);
+        let store = self.peers[me].store();
+        let mut version = store.bytes().to_vec();
+        for held in &check.overlay {
+            let covering = &mut version[held.range.first_byte() as usize..];
+            held.range
+                .merge(&store.read_held(held), &mut covering[..held.range.byte_len() as usize]);
+        }
+        Some(whole).filter(|_| version == self.source.bytes()).into_iter().collect()
     }
 
     fn send(&mut self, from: usize, to: PeerId, frame: Bytes) {
@@ -186,8 +215,9 @@ impl Cluster {
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Some((&[kind, shape], mut steps)) = input.split_first_chunk() else { return };
-    let kind = ProtocolKind::ALL[usize::from(kind) % ProtocolKind::ALL.len()];
-    let mut cluster = Cluster::new(kind, shape.into());
+    let plain = ProtocolKind::ALL.get(usize::from(kind) % (ProtocolKind::ALL.len() + 1));
+    let kind = plain.copied().unwrap_or(ProtocolKind::Witness);
+    let mut cluster = Cluster::new(kind, plain.is_none(), shape.into());
     while steps.len() >= 2 {
         cluster.play(&mut steps);
     }
@@ -197,7 +227,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         events.next().expect("the download ends");
         cluster.deliver(0).or_else(|| cluster.fire_timer()).expect("something is left to wait for");
     }
-    let max_liars = cluster.peers[0].params().settings.max_liars();
+    let settings = cluster.peers[0].params().settings;
+    let max_liars = if cluster.has_digest { settings.max_faults() } else { settings.max_liars() };
     if PEERS - honest.len() <= max_liars && !kind.is_randomized() {
         for (accuser, accused) in cluster.blames {
             assert!(

@@ -17,16 +17,16 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let parent = if memory.is_dir() { memory.into() } else { env::temp_dir() };
     let dir = parent.join(format!("bucketline-fuzz-{}", process::id()));
     fs::create_dir(&dir).unwrap();
-    for (version, max_liars) in IDENTITIES {
-        fs::write(dir.join(".out.bucketline.part"), part).unwrap();
-        fs::write(dir.join(".out.bucketline.state"), state).unwrap();
-        let restart = || {
-            let kept = resumed_bits(&dir.join("out"), version, max_liars, BITS).unwrap();
-            Vec::from_iter(kept.iter())
-        };
-        let kept = restart();
-        assert!(kept.iter().all(|run| run.start < run.end && run.end <= BITS));
-        assert_eq!(restart(), kept);
-    }
+    // The part file's last bit is outside the array, so it is free to choose the identity.
+    let (version, max_liars) = IDENTITIES[usize::from(part[7] & 1)];
+    fs::write(dir.join(".out.bucketline.part"), part).unwrap();
+    fs::write(dir.join(".out.bucketline.state"), state).unwrap();
+    let restart = || {
+        let kept = resumed_bits(&dir.join("out"), version, max_liars, BITS).unwrap();
+        Vec::from_iter(kept.iter())
+    };
+    let kept = restart();
+    assert!(kept.iter().all(|run| run.start < run.end && run.end <= BITS));
+    assert_eq!(restart(), kept);
     fs::remove_dir_all(&dir).unwrap();
 });

@@ -17,12 +17,12 @@ mod testing;
 mod usage;
 mod wire;
 
-#[cfg(fuzzing)]
-pub use client::read_as_response;
 pub use client::{
     Accounts, Delivery, Document, FailedGet, Header, ListedTree, ObjectInfo, Reader, Source,
     SourceOptions, SourceUrl, Tree, tree,
 };
+#[cfg(fuzzing)]
+pub use client::{read_as_listing_page, read_as_response};
 pub use digest::{Algorithm, Digest, Hasher, Provenance};
 pub use error::{ErrorKind, ParseError, SourceError};
 pub use name::ObjectName;

@@ -97,9 +97,7 @@ impl Hub {
             listing.turn_page()?;
             let url = self.at(format_args!("{api}/tree/{commit}?{query}"))?;
             let page = self.http.get(&url, MAX_PAGE_BYTES, meter).await?;
-            parse::<Vec<Item>>(&page.body)?
-                .into_iter()
-                .try_for_each(|item| item.add_to(listing))?;
+            add_page(&page.body, listing)?;
             next = next_query(&page.headers);
             if next.as_ref() == Some(&query) {
                 return Err(unexpected("a page of the listing leads to itself"));
@@ -107,6 +105,11 @@ impl Hub {
         }
         Ok(commit)
     }
+}
+
+/// Adds the files of one page to `listing`.
+pub(super) fn add_page(body: &[u8], listing: &mut ListingBuilder<'_>) -> Result<(), SourceError> {
+    parse::<Vec<Item>>(body)?.into_iter().try_for_each(|item| item.add_to(listing))
 }
 
 impl Item {
@@ -148,7 +151,7 @@ fn unexpected(how: &str) -> SourceError {
 }
 
 /// The query of the next page. The rest of its link is not used: a mirror passes on the hub's own.
-fn next_query(headers: &HeaderMap) -> Option<String> {
+pub(super) fn next_query(headers: &HeaderMap) -> Option<String> {
     let values = headers.get_all(LINK).iter().filter_map(|value| value.to_str().ok());
     values.flat_map(|value| value.split('<').skip(1)).find_map(|link| {
         let (url, parameters) = link.split_once('>')?;

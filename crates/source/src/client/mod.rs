@@ -8,6 +8,8 @@
 mod accounts;
 mod catalog;
 mod clock;
+#[cfg(any(test, fuzzing))]
+mod fuzzing;
 mod http;
 mod hub;
 mod info;
@@ -31,6 +33,8 @@ use bucketline_net::{PublicKey, RateLimiter, SecretKey};
 pub use self::accounts::Accounts;
 pub use self::catalog::{ListedTree, Tree};
 use self::clock::StatedWaits;
+#[cfg(fuzzing)]
+pub use self::fuzzing::read_as_listing_page;
 use self::http::Http;
 #[cfg(fuzzing)]
 pub use self::http::read_as_response;

@@ -56,7 +56,7 @@ impl Bucket {
 }
 
 /// Adds the files of one page to `listing`, and gives the token of the next.
-fn add_page(
+pub(in crate::client) fn add_page(
     body: &[u8],
     prefix: &str,
     listing: &mut ListingBuilder<'_>,

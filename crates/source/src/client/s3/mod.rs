@@ -4,7 +4,7 @@
 //! so in its first refusal, and from then on requests are sent and signed for that region.
 
 mod credentials;
-mod listing;
+pub(super) mod listing;
 mod machine;
 mod signing;
 
