@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
-use bucketline_console::units::parse_duration;
+use bucketline_console::{exit::usage, units::parse_duration};
 
 use crate::{member_args::ProcessArgs, peer::DownloadArgs};
 
@@ -36,6 +36,17 @@ pub struct Args {
 }
 
 impl Args {
+    /// Refuses a path, which to a peer of a cluster file would name a source server's directory.
+    pub(super) fn check_source(&self) -> anyhow::Result<()> {
+        match self.download.source.source.first() {
+            Some(source) if !source.contains("://") => Err(usage(
+                "SOURCE is not a URL, and `fetch` does not read local paths; write it like \
+                 https://host/path, s3://bucket/prefix/ or hf://ORG/NAME",
+            )),
+            _ => Ok(()),
+        }
+    }
+
     pub(super) fn dest(&self) -> anyhow::Result<PathBuf> {
         self.download.output(self.dest.as_deref())
     }
@@ -73,7 +84,8 @@ pub(super) struct GroupArgs {
     /// own start, unless all have finished
     #[arg(long, value_name = "D", default_value = "75s", value_parser = parse_duration)]
     pub(super) join_window: Duration,
-    /// How many machines the others may go on without [default: under a third of them, or 1]
+    /// How many machines the others may go on without [default: (K-1)/3 of K, or --liars if that
+    /// is more; 1 of two or three]
     #[arg(long, value_name = "F")]
     pub(super) faults: Option<usize>,
     /// How many of those may lie. It needs a digest, from --sha256 or from the origin [default: 0]

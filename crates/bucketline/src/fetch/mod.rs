@@ -75,6 +75,7 @@ struct Membership {
 /// Becomes this machine's member. It gives none if another task was, and has supplied DEST.
 async fn join(args: &Args) -> anyhow::Result<Option<Membership>> {
     let group = &args.group;
+    args.check_source()?;
     let dest = args.dest()?;
     check_paths(&args.download, "DEST", &dest, args.inputs())?;
     let task = Task::detect(|name| std::env::var(name).ok());

@@ -114,7 +114,7 @@ pub(crate) struct SourceArgs {
     /// mirror [default: the cluster's source server]
     // This and the headers are parsed later, because clap repeats a bad value, secrets and all.
     #[arg(long, value_name = "URL")]
-    source: Vec<String>,
+    pub(crate) source: Vec<String>,
     /// Another URL with the same content, to fall back on. May be repeated
     #[arg(long, value_name = "URL")]
     mirror: Vec<String>,
@@ -171,7 +171,7 @@ pub(crate) struct SharingArgs {
     #[arg(long, value_name = "SIZE", value_parser = units::parse_rate)]
     upload_rate: Option<u64>,
     /// Misbehave: crash, crash-after=N, crash-at-phase=P, silent, slow=D, drip, reset-links=D,
-    /// flip-bit, garbage, collude, equivocate, bait, flood or malformed. May be repeated
+    /// flip-bit, garbage, collude, equivocate, bait, impostor, flood or malformed. May be repeated
     #[arg(long, value_name = "SPEC")]
     pub(super) fault: Vec<Fault>,
     /// Fix the randomized protocols' picks, for a test

@@ -30,8 +30,9 @@ impl DownloadArgs {
         } else if self.tree.hf_cache && !matches!(address, Some(Address::Hub(_))) {
             "--hf-cache needs an hf:// source"
         } else if !is_tree && self.tree.is_used() {
-            "--include, --exclude, --delete and --dry-run need a tree: a source that ends in a \
-             slash, an hf:// one, or a --manifest"
+            "--include, --exclude, --delete and --dry-run need a tree: s3://BUCKET/PREFIX/, \
+             hf://ORG/NAME, a source server's DIR/, or a --manifest, without which a web server's \
+             files cannot be listed"
         } else {
             return Ok(is_tree);
         };

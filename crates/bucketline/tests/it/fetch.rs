@@ -199,6 +199,7 @@ fn bad_settings_are_refused_with_their_reason_before_anything_is_drawn() {
         assert!(!refused.stderr.contains("hunter2"));
     }
     assert_eq!(fetch.served.load(SeqCst), 0);
+    Sandbox::new().bucketline("fetch ./model/ out").exits(2).says("does not read local paths");
     let liars = fetch.start(SECRET, "out", &format!("{hosts} --liars 1")).finish();
     liars.exits(2).says("the origin gives none").says("can pose as every other machine");
 }

@@ -188,7 +188,10 @@ impl Table {
                 let place = error.span().map_or(whole, |span| lines.place(span.start));
                 let line = text.lines().nth(place.line() - 1).unwrap_or_default();
                 let is_repeat = error.message().contains("duplicate") && is_single_header(line);
-                let repeat = is_repeat.then_some("; a table that repeats is headed [[like-this]]");
+                let repeat = is_repeat.then_some(
+                    "; this heading appears twice, so move its keys under the first one, or head \
+                     each entry of a list [[like-this]]",
+                );
                 let hint = repeat.or_else(|| lookalike(line)).unwrap_or_default();
                 Err(place.error(format_args!("this is not TOML: {}{hint}", error.message())))
             }

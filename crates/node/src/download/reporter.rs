@@ -208,7 +208,10 @@ impl Reporter {
             Notice::Trying(peer) => return debug!("trying peer {peer}'s version"),
             Notice::SetAside(peer) => return debug!("peer {peer} is set aside for this rung"),
             Notice::Exhausted => {
-                return warn!("no rung is left; waiting for a peer whose data matches the digest");
+                return warn!(
+                    "the data still does not match the digest, and more readers cannot help; waiting \
+                     for a peer whose data does"
+                );
             }
             Notice::CatchingUp => return info!("catching up from peers that have finished"),
             Notice::FellBack => return info!("they did not deliver, so reading this peer's share"),

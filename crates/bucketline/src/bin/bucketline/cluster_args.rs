@@ -24,7 +24,7 @@ pub(crate) struct ClusterArgs {
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub(crate) max_message: Option<u64>,
     /// Witness with liars: cut small data into fewer chunks, which is much faster in a large
-    /// cluster but spreads the cost of faults less evenly. Peers that lack this option cannot join
+    /// cluster but spreads the cost of faults less evenly. Peers of version 0.1.0 cannot join
     /// [default: true for `run`, otherwise false]
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
     #[arg(default_missing_value = "true")]

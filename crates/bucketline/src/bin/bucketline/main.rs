@@ -29,7 +29,7 @@ Examples:
 
 Exit status: 0 on success, 1 on a failed run, 2 on bad usage or settings.";
 
-/// Download one file to many machines, each drawing only a share, though some crash or lie
+/// Download files to many machines, each drawing only a share, though some crash or lie
 #[derive(Debug, Parser)]
 #[command(name = "bucketline", version, after_help = EXAMPLES)]
 struct Cli {

@@ -155,6 +155,12 @@ fn describe_oracle(cluster: &Cluster, oracle: &Oracle) -> anyhow::Result<()> {
 /// Every member's address. Default ports all differ, so that members may share a host.
 fn addresses(args: &Args) -> Result<Vec<(Role, usize, Address)>, String> {
     let (peers, sources) = (args.cluster.peers, args.source_count()?);
+    let is_range = |host: &&String| host.contains('[') && !host.starts_with('[');
+    if let Some(host) = args.hosts.iter().find(is_range) {
+        return Err(format!(
+            "--hosts: {host:?} is a range, which `init` does not expand; list each host"
+        ));
+    }
     let hosts = match args.hosts.len() {
         0 => vec!["127.0.0.1".into(); sources + peers],
         count if count == sources + peers => args.hosts.clone(),
@@ -166,7 +172,8 @@ fn addresses(args: &Args) -> Result<Vec<(Role, usize, Address)>, String> {
         count => {
             let all = sources + peers;
             return Err(format!(
-                "--hosts has {count} hosts; give {peers}, one a peer, or {all} with the sources first"
+                "--hosts names {count}, but needs {peers} hosts, one for each peer, or {all} with the \
+                 source servers first"
             ));
         }
     };

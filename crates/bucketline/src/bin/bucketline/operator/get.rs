@@ -21,7 +21,7 @@ Examples:
   bucketline get models/small.bin --config cluster/cluster.toml
   bucketline get hf://openai-community/gpt2 --include '*.safetensors' --config cluster/cluster.toml
 
-It succeeds if the daemons end with the same SHA-256, but for as many as the fault budget allows.
+It succeeds if the daemons end with the same SHA-256, with no more exceptions than the fault budget.
 Those are named, and copy the object from the others as soon as they can.";
 
 /// Have every daemon fetch a file or a tree into its data directory
