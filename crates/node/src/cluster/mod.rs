@@ -48,6 +48,7 @@ pub struct Cluster {
     providers: Vec<Provider>,
 }
 
+#[doc(hidden)]
 impl Cluster {
     /// Reads and checks a cluster file. No secret key is touched.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {

@@ -60,15 +60,19 @@ pub struct DownloadOptions {
     /// Fixes the randomized protocols' picks, for tests. Whoever knows it can defeat them.
     pub seed: Option<u64>,
     /// Where the array goes.
+    #[doc(hidden)]
     pub target: Target,
     /// What the source once said of the object. With it the source is never contacted, and whatever
     /// is missing must come from peers.
+    #[doc(hidden)]
     pub offline: Option<ObjectInfo>,
     /// What peers know this download by, if not by its object.
+    #[doc(hidden)]
     pub channel: Option<String>,
     /// The only length that the object may have.
     pub(crate) exact_bits: Option<u64>,
     /// Lets the caller time the start and the leaving.
+    #[doc(hidden)]
     pub controls: Option<Controls>,
     pub(crate) observer: Option<Observer>,
 }
