@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use bucketline_protocol::BitRange;
 use bucketline_source::ErrorKind;
 use bucketline_source::server::Content;
+use tokio_util::sync::CancellationToken;
 
 use crate::origin::{Ending, Origin};
 use crate::support::*;
@@ -42,6 +43,25 @@ async fn a_stalled_response_is_left_once_its_next_bytes_are_withdrawn() {
     assert!(withdrawn_at.elapsed() >= Duration::from_millis(50), "it did not wait for a lull");
     assert_eq!(origin.ranges(), [0..1, 0..1 << 20, 1_000_000..1 << 20]);
     assert_eq!(reader.usage().bits, 8 * (1 + 10 + 48_576));
+}
+
+#[tokio::test]
+async fn a_request_that_is_cut_short_does_not_spare_the_last_response_its_check() {
+    let (data, release) = (noise(300_000, 1), CancellationToken::new());
+    let held = release.clone();
+    let origin = Origin::serving(&data, move |request, response| match request.range() {
+        _ if request.index == 0 => response,
+        range if range.len() == 1 => response.with("etag", "\"two\""),
+        range if range.start == 0 => response.ending(Ending::StallAfter(10)),
+        _ => response.body_after(&held),
+    });
+    let mut reader = origin.open_with(|it| it.connections = 2.try_into().unwrap()).await.unwrap();
+    let [cut, last] = [bytes(0, 100_000), bytes(200_000, 300_000)];
+    [cut, last].into_iter().for_each(|range| reader.read(range));
+    expect(&mut reader, &data, &[bytes(0, 10)]).await.unwrap();
+    reader.withdraw(cut);
+    release.cancel();
+    fails(expect(&mut reader, &data, &[last]).await, ErrorKind::Changed, "source changed");
 }
 
 #[tokio::test]

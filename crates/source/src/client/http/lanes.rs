@@ -24,6 +24,7 @@ const MIN_CONFIRMED_BYTES: u64 = 64 * 1024;
 /// withdrawals, of at least this time and this many round trips, but for no more than a few lulls.
 const LULL: (Duration, u32) = (Duration::from_millis(50), 2);
 const MOST_LULLS: u32 = 5;
+const LONGEST_REST: Duration = Duration::from_secs(1);
 
 /// Probes are tiny and wait only on round trips, so at least this many go at once.
 const MIN_PROBES_AT_ONCE: usize = 4;
@@ -119,12 +120,7 @@ impl Lane<'_> {
             };
             let Some((start, bytes)) = next else {
                 drop(run);
-                let lull = LULL.0.max(self.object.latency() * LULL.1);
-                let _ = timeout(lull * MOST_LULLS, self.ledger.quiet_for(lull)).await;
-                let mut state = self.state();
-                state.shaper.abandoned(left.byte_len());
-                state.streaming -= 1;
-                state.is_unconfirmed |= range.byte_len() - left.byte_len() >= MIN_CONFIRMED_BYTES;
+                self.cut_short(range, left).await?;
                 break;
             };
             let part = range.intersect(BitRange::new(8 * start, 8 * (start + bytes.len() as u64)));
@@ -135,6 +131,23 @@ impl Lane<'_> {
             self.sink.deliver(part, bytes).await;
         }
         Ok(left)
+    }
+
+    /// Ends the request for `range`, of which `left` has not come, and keeps its place for a lull.
+    async fn cut_short(&self, range: BitRange, left: BitRange) -> Result<(), SourceError> {
+        let is_to_be_confirmed = {
+            let mut state = self.state();
+            state.streaming -= 1;
+            state.is_unconfirmed |= range.byte_len() - left.byte_len() >= MIN_CONFIRMED_BYTES;
+            state.streaming == 0 && std::mem::take(&mut state.is_unconfirmed)
+        };
+        if is_to_be_confirmed {
+            self.object.confirm().await?;
+        }
+        let lull = LULL.0.max(self.object.latency() * LULL.1);
+        let _ = timeout(LONGEST_REST.min(lull * MOST_LULLS), self.ledger.quiet_for(lull)).await;
+        self.state().shaper.abandoned(left.byte_len());
+        Ok(())
     }
 
     /// Notes a part of the request for `range`, and says whether the object is to be confirmed now.
