@@ -102,7 +102,8 @@ impl Peer {
         self.ledger.status(self.id, &self.mesh, self.cluster.settings().max_faults())
     }
 
-    /// Sends what is still queued, briefly, and closes every link.
+    /// Sends the messages that are still queued, briefly, and closes every link. A download that has
+    /// not left may lose data that it had yet to read from its file.
     pub async fn shutdown(&self) {
         self.mesh.shutdown(SHUTDOWN_LIMIT).await;
     }

@@ -164,7 +164,8 @@ pub(crate) struct SharingArgs {
     /// for `fetch`, at least --join-window]
     #[arg(long, value_name = "D", value_parser = units::parse_duration)]
     give_up_after: Option<Duration>,
-    /// How long to stay for peers that are not complete, once they stop taking data
+    /// How long to stay for peers that are not complete, once they stop taking data. It is longer for
+    /// one that is connected and may still need help
     #[arg(long, value_name = "D", default_value = "10s", value_parser = units::parse_duration)]
     linger: Duration,
     /// The most bytes a second to send to all peers together [default: no limit]

@@ -398,17 +398,13 @@ impl Driver {
                 reporter.count(self.usage(), &self.channel);
                 reporter.finish(Ok(self.data.clone()));
                 let sent_bytes = self.sent_bytes().map(|(_, bytes)| bytes).sum();
-                self.linger = Some(Linger::new(self.stay(), self.timers.now(), sent_bytes));
+                let check = self.verifier.as_ref().map_or(Duration::ZERO, |it| it.longest_check);
+                let linger = Linger::new(self.options.linger, self.timers.now(), sent_bytes);
+                self.linger = Some(linger.after_check(check));
             }
             _ => {}
         }
         Ok(())
-    }
-
-    /// How long to linger. A peer asks for nothing while it hashes, and may need this one afterwards.
-    fn stay(&self) -> Duration {
-        let verifier = self.verifier.as_ref().filter(|_| !self.options.linger.is_zero());
-        self.options.linger.saturating_add(verifier.map_or(Duration::ZERO, |it| it.longest_check))
     }
 
     fn sent_bytes(&self) -> impl Iterator<Item = (PeerId, u64)> {

@@ -62,6 +62,11 @@ impl Link {
         self.status == Some(Status::Complete)
     }
 
+    /// In a download with a digest, whether it is connected, has the digest too, and is unfinished.
+    pub(crate) fn is_climbing(&self) -> bool {
+        self.is_up() && !self.lacks_digest && self.status.is_some() && !self.is_complete()
+    }
+
     /// Whether it says that it can neither read what it lacks nor do without it.
     pub(crate) fn is_sourceless(&self) -> bool {
         matches!(self.pace, Some((_, Pace::Failed))) && !self.is_complete()

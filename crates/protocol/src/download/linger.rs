@@ -16,6 +16,8 @@ const MOST_STAYS: u32 = 60;
 #[derive(Debug)]
 pub struct Linger {
     stay: Duration,
+    /// How long this peer took to hash the array.
+    check: Duration,
     began: Duration,
     since: Duration,
     sent_bytes: u64,
@@ -24,7 +26,12 @@ pub struct Linger {
 impl Linger {
     /// Starts a stay `now`, with `sent_bytes` sent so far.
     pub fn new(stay: Duration, now: Duration, sent_bytes: u64) -> Self {
-        Self { stay, began: now, since: now, sent_bytes }
+        Self { stay, check: Duration::ZERO, began: now, since: now, sent_bytes }
+    }
+
+    /// Allows a peer that needs this one as long for hashing as this one's `check` took.
+    pub fn after_check(self, check: Duration) -> Self {
+        Self { check: if self.stay.is_zero() { Duration::ZERO } else { check }, ..self }
     }
 
     /// Whether it is time to leave, with `sent_bytes` sent so far.
@@ -45,13 +52,13 @@ impl Linger {
         let may_need_this = |link: &Link| {
             let has_asked = link.asked_at.is_some_and(|at| now.saturating_sub(at) < self.stay);
             // With a digest it asks for nothing while it hashes, or tries another holder.
-            let is_climbing = state.grades.is_some() && !link.lacks_digest && link.status.is_some();
+            let is_climbing = state.grades.is_some() && link.is_climbing();
             let is_in_need = has_asked || is_climbing || link.is_sourceless();
             link.is_up() && !link.is_complete() && is_in_need
         };
         let is_needed = state.links.iter().any(may_need_this);
-        self.is_over(now, sent_bytes)
-            && (!is_needed || now - self.since >= self.stay.saturating_mul(stays))
+        let longest = self.stay.saturating_mul(stays).saturating_add(self.check);
+        self.is_over(now, sent_bytes) && (!is_needed || now - self.since >= longest)
     }
 }
 

@@ -118,13 +118,13 @@ fn a_finished_peer_stays_longer_only_for_one_that_climbs_or_asks_or_has_no_sourc
     lone.feed(Event::Checked(whole()));
     lone.connect(PLAIN);
     let leaves_at = |lone: &Lone| {
-        let mut linger = Linger::new(at(10), at(0), 0);
+        let mut linger = Linger::new(at(10), at(0), 0).after_check(at(2));
         (0..999).find(|&second| linger.lets_go(&lone.0, at(second), 0))
     };
-    assert_eq!(leaves_at(&lone), Some(40));
+    assert_eq!(leaves_at(&lone), Some(42));
     lone.hear(CLIMBER, None, Message::Status(Status::Complete));
     assert_eq!(leaves_at(&lone), Some(10));
-    for (piece, asked_at, expected) in [(0, 7, 17), (1, 35, 40)] {
+    for (piece, asked_at, expected) in [(0, 7, 17), (1, 35, 42)] {
         lone.1 = at(asked_at);
         lone.ask(PLAIN, None, piece..piece + 1);
         assert_eq!(leaves_at(&lone), Some(expected));
@@ -133,7 +133,29 @@ fn a_finished_peer_stays_longer_only_for_one_that_climbs_or_asks_or_has_no_sourc
     lone.ask(PLAIN, None, 2..3);
     assert_eq!(leaves_at(&lone), Some(10));
     lone.hear(PLAIN, None, Message::Pace(Pace::Failed));
-    assert_eq!(leaves_at(&lone), Some(40));
+    assert_eq!(leaves_at(&lone), Some(42));
+}
+
+#[test]
+fn on_the_top_rung_a_peer_waits_longer_while_another_is_still_climbing() {
+    for (is_linked, expected) in [(true, 30 * (1 + 3)), (false, 30)] {
+        let usual = Params::new(settings(Witness, 3, 1, 0), peer(1), BITS, 0);
+        let patience = Patience::Fixed(Duration::ZERO);
+        let params = Params { patience, give_up_after: Some(Duration::from_secs(30)), ..usual };
+        let mut lone = Lone::start(params, Holdings::default());
+        lone.connect(CLIMBER);
+        lone.feed(Event::SourceData(BitRange::new(0, BITS), vec![0, 0].into()));
+        lone.feed(Event::Checked(Runs::default()));
+        if !is_linked {
+            lone.feed(Event::LinkDown(peer(CLIMBER)));
+        }
+        let fails_at = (1..999).find(|&second| {
+            lone.1 = Duration::from_secs(second);
+            let actions = lone.feed(Event::Unreachable(peer(PLAIN)));
+            actions.iter().any(|action| matches!(action, Action::Failed(_)))
+        });
+        assert_eq!(fails_at, Some(expected));
+    }
 }
 
 /// On rung 0 it is neither asked nor late, so its share would be read without any wait.

@@ -53,6 +53,8 @@ pub(super) struct Ladder {
     standing: Standing,
     /// When a check last ended or a holder last made progress.
     news_at: Duration,
+    /// Whether another peer was still climbing at the last look from the top, and when one last was.
+    others_climb: (bool, Duration),
 }
 
 /// Taking note of events.
@@ -66,6 +68,7 @@ impl Ladder {
             has_checked: false,
             standing: Standing::default(),
             news_at: Duration::ZERO,
+            others_climb: (false, Duration::ZERO),
         }
     }
 
@@ -219,7 +222,7 @@ impl Ladder {
             cx.notice(Notice::Exhausted);
         }
         let Some(wait) = cx.params().give_up_after else { return };
-        let deadline = self.news_at.saturating_add(wait);
+        let deadline = self.last_hope(cx, wait).saturating_add(wait);
         let all_exhausted = cx.params().others().all(|peer| cx.link(peer).standing.exhausted);
         if cx.now() < deadline && !all_exhausted {
             return cx.wake_at(deadline);
@@ -234,6 +237,18 @@ impl Ladder {
             "either the digest is wrong, or the source gave this peer other data{liars}"
         )));
         cx.state.failed = true;
+    }
+
+    /// A peer that is still climbing may become a holder, however long the liars keep it. It may be a
+    /// liar itself, so it earns no more than f + 2 further waits.
+    fn last_hope(&mut self, cx: &Context, wait: Duration) -> Duration {
+        let mut links = cx.params().others().map(|peer| cx.link(peer));
+        let any_climbs = links.any(|link| link.is_climbing() && !link.standing.exhausted);
+        if mem::replace(&mut self.others_climb.0, any_climbs) || any_climbs {
+            self.others_climb.1 = cx.now();
+        }
+        let most = wait.saturating_mul(cx.settings().max_faults() as u32 + 2);
+        self.others_climb.1.clamp(self.news_at, self.news_at.saturating_add(most))
     }
 
     fn announce(&mut self, cx: &mut Context, standing: Standing) {
