@@ -58,7 +58,7 @@ impl<'a> World<'a> {
             self.limits.phases = self.nodes.len() as u32;
         }
         // Each rung may move every piece anew, and a holder may be asked for it three times.
-        self.limits.repeat(self.scenario.settings.top_rung() as u64 + 3);
+        self.limits.repeat(self.scenario.settings.top_rung() as u64 + 1 + 3);
         for (index, role) in digests.roles.iter().enumerate() {
             if role.is_bad_reader {
                 self.sources[index] = Some(self.forge_array());
