@@ -202,12 +202,16 @@ def scale(lab: Lab) -> Iterator[Verdict]:
 def crowd(lab: Lab) -> Iterator[Verdict]:
     """what each of 128 peers draws and holds"""
     work = f"128 peers, {size_text(lab.size // 4)}, all well"
-    series = _alone(
-        lab, work, partial(ours.launched, lab, lab.size // 4, 128, []), min(lab.runs, 3)
-    )
-    basis = f"in {series.median():.3f} s"
-    yield Verdict(f"most drawn by a peer, {work}", series.worst("query") * 128, 1.02, "n/k", basis)
-    yield _memory(work, series, 64)
+    # On few cores the last peer starts seconds after the first, which outlasts the default patience.
+    cases = {"default patience": [], "patience of 20 s": ["--patience=20s"]}
+    trials: dict[str, Trial] = {
+        name: partial(ours.launched, lab, lab.size // 4, 128, flags)
+        for name, flags in cases.items()
+    }
+    for name, series in lab.compare(work, trials, min(lab.runs, 3)).items():
+        most, basis = series.worst("query") * 128, f"in {series.median():.3f} s"
+        yield Verdict(f"most drawn by a peer, {work}, {name}", most, 1.02, "n/k", basis)
+        yield _memory(f"{work}, {name}", series, 64)
 
 
 def latency(lab: Lab) -> Iterator[Verdict]:
