@@ -202,7 +202,7 @@ def scale(lab: Lab) -> Iterator[Verdict]:
 def crowd(lab: Lab) -> Iterator[Verdict]:
     """what each of 128 peers draws and holds"""
     work = f"128 peers, {size_text(lab.size // 4)}, all well"
-    # On few cores the last peer starts seconds after the first, which outlasts the default patience.
+    # On few cores the last peer starts seconds after the first, and may outlast their patience.
     cases = {"default patience": [], "patience of 20 s": ["--patience=20s"]}
     trials: dict[str, Trial] = {
         name: partial(ours.launched, lab, lab.size // 4, 128, flags)
