@@ -37,7 +37,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     };
     match Table::parse(&text, &FEED, &options) {
         Ok(table) => {
-            assert!(table.cells().len() == KEYS.len() && table.missing_keys() < KEYS.len());
+            assert_eq!(table.cells().len(), KEYS.len());
+            assert!(table.missing_keys() == 0 || !table.warnings(&FEED).is_empty());
             table.warnings(&FEED).into_iter().for_each(assert_named);
         }
         Err(error) => assert_named(error),
